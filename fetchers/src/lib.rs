@@ -1,0 +1,1 @@
+//! Fetching from git repositories, HTTP servers and archives.

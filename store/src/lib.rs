@@ -1,0 +1,1 @@
+//! The Nix store: its formats, its database and its builds.

@@ -1,1 +1,4 @@
 //! The Nix store: its formats, its database and its builds.
+
+pub mod compression;
+pub mod http;

@@ -1,0 +1,311 @@
+//! A blocking HTTP client for downloads, binary caches and git.
+//!
+//! A [`Client`] sends a [`Request`] and returns a [`Response`], which is a stream. It follows
+//! redirects, retries passing failures, resumes broken downloads, and reads the proxy variables,
+//! the CA variables and a netrc file. `file://` URLs answer as a server would. Making a client
+//! costs nothing: certificates are read when the first `https` URL is.
+//!
+//! ```
+//! use nix_exec_store::http::{Client, Request, Settings};
+//!
+//! let client = Client::new(Settings::default());
+//! assert_eq!(client.send(Request::get("file:///no/such/file"))?.status(), 404);
+//! assert_eq!(client.get("file:///dev/null")?.bytes(100)?, b"");
+//! # Ok::<(), nix_exec_store::http::Error>(())
+//! ```
+
+mod connect;
+mod location;
+mod netrc;
+mod response;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use ureq::http::{self, HeaderMap};
+
+use connect::Agents;
+use location::Location;
+pub use location::redact;
+pub use response::Response;
+
+const MAX_REDIRECTS: usize = 20;
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+
+/// What `nix.conf` says about downloads.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// `ssl-cert-file`. Without it: `$NIX_SSL_CERT_FILE`, `$SSL_CERT_FILE`, the system's bundle,
+    /// and last Mozilla's roots, which are built in.
+    pub ca_file: Option<PathBuf>,
+    /// `netrc-file`. A missing file counts as empty.
+    pub netrc_file: Option<PathBuf>,
+    /// `connect-timeout`.
+    pub connect_timeout: Duration,
+    /// `stalled-download-timeout`: the longest wait for the next byte.
+    pub stall_timeout: Duration,
+    /// `download-attempts`.
+    pub attempts: u32,
+    /// The wait before the second attempt. It doubles each time.
+    pub retry_delay: Duration,
+    /// Whether to check certificates. Turn it off only when the content's hash is known.
+    pub verify_tls: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ca_file: None,
+            netrc_file: None,
+            connect_timeout: Duration::from_secs(30),
+            stall_timeout: Duration::from_secs(300),
+            attempts: 5,
+            retry_delay: Duration::from_millis(250),
+            verify_tls: true,
+        }
+    }
+}
+
+/// A failed request.
+#[derive(Debug, thiserror::Error)]
+#[error("unable to {verb} '{url}': {kind}")]
+pub struct Error {
+    verb: &'static str,
+    url: String,
+    kind: ErrorKind,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ErrorKind {
+    #[error("HTTP error {0}")]
+    Status(u16),
+    /// Worth another attempt.
+    #[error("{0}")]
+    Passing(String),
+    #[error("{0}")]
+    Lasting(String),
+}
+
+impl Error {
+    fn new(method: &str, url: &str, kind: ErrorKind) -> Self {
+        let verb = match method {
+            "GET" | "HEAD" => "download",
+            "PUT" => "upload to",
+            _ => "send a request to",
+        };
+        Self { verb, url: redact(url), kind }
+    }
+
+    /// The server's status, if that is what went wrong.
+    pub fn status(&self) -> Option<u16> {
+        match self.kind {
+            ErrorKind::Status(status) => Some(status),
+            _ => None,
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        io::Error::other(error)
+    }
+}
+
+impl From<ureq::Error> for ErrorKind {
+    fn from(error: ureq::Error) -> Self {
+        use ureq::Error::{ConnectionFailed, Io, Timeout};
+        match error {
+            // rustls reports a bad certificate as invalid data.
+            Io(error) if error.kind() == io::ErrorKind::InvalidData => {
+                Self::Lasting(error.to_string())
+            }
+            Io(error) => Self::Passing(error.to_string()),
+            Timeout(_) | ConnectionFailed => Self::Passing(error.to_string()),
+            _ => Self::Lasting(error.to_string()),
+        }
+    }
+}
+
+/// What a request sends. Each kind can be sent again after a redirect or a failure.
+#[derive(Clone, Debug, Default)]
+pub enum Body {
+    /// Nothing.
+    #[default]
+    Empty,
+    /// These bytes.
+    Bytes(Vec<u8>),
+    /// This file's contents, streamed.
+    File(PathBuf),
+}
+
+/// A request that has not been sent.
+#[derive(Clone, Debug)]
+pub struct Request {
+    method: String,
+    url: String,
+    headers: Vec<(String, Vec<u8>)>,
+    body: Body,
+    retry: bool,
+}
+
+impl Request {
+    /// A request with any method. Only those that HTTP calls idempotent are retried.
+    pub fn new(method: &str, url: impl Into<String>) -> Self {
+        let retry = matches!(method, "GET" | "HEAD" | "PUT" | "DELETE" | "OPTIONS");
+        Self { method: method.into(), url: url.into(), headers: vec![], body: Body::Empty, retry }
+    }
+
+    /// A `GET` request.
+    pub fn get(url: impl Into<String>) -> Self {
+        Self::new("GET", url)
+    }
+
+    /// Adds a header. One that HTTP cannot carry is an error when the request is sent.
+    pub fn header(mut self, name: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Sets the body.
+    pub fn body(self, body: Body) -> Self {
+        Self { body, ..self }
+    }
+
+    /// Says whether sending this request twice is harmless, whatever its method.
+    pub fn retry(self, retry: bool) -> Self {
+        Self { retry, ..self }
+    }
+
+    fn has_header(&self, name: &str) -> bool {
+        self.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
+    }
+
+    fn remove_headers(&mut self, names: &[&str]) {
+        self.headers.retain(|(own, _)| !names.iter().any(|name| own.eq_ignore_ascii_case(name)));
+    }
+
+    fn error(&self, kind: ErrorKind) -> Error {
+        Error::new(&self.method, &self.url, kind)
+    }
+}
+
+/// Sends requests. Clones share their connections, also between threads.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    settings: Settings,
+    agents: Agents,
+}
+
+impl Client {
+    /// A client that has not yet opened or read anything.
+    pub fn new(settings: Settings) -> Self {
+        Self(Arc::new(Shared { settings, agents: Agents::default() }))
+    }
+
+    /// Downloads `url`. Any status but 2xx is an error.
+    pub fn get(&self, url: &str) -> Result<Response, Error> {
+        self.send(Request::get(url))?.success()
+    }
+
+    /// Sends `request` and returns the last answer, whatever its status.
+    pub fn send(&self, mut request: Request) -> Result<Response, Error> {
+        if let Some(path) = location::file_path(&request.url) {
+            return Response::from_file(request, &path);
+        }
+        let (method, first_url) = (request.method.clone(), request.url.clone());
+        let error = |kind| Error::new(&method, &first_url, kind);
+        let mut location = Location::parse(&request.url).map_err(error)?;
+        let mut redirects = Vec::new();
+        loop {
+            let answer = self.send_with_retries(&request, &location).map_err(error)?;
+            let status = answer.status().as_u16();
+            let target = match (status, answer.headers().get("location")) {
+                (301..=303 | 307 | 308, Some(target)) => target.as_bytes(),
+                _ => return Ok(Response::new(self.clone(), request, location, answer, redirects)),
+            };
+            if redirects.len() == MAX_REDIRECTS {
+                return Err(error(ErrorKind::Lasting("too many redirects".into())));
+            }
+            let next = location.join(target).map_err(error)?;
+            if !next.same_origin(&location) {
+                request.remove_headers(&["authorization", "cookie", "private-token", "host"]);
+            }
+            if status == 303 && method != "HEAD" || status < 303 && method == "POST" {
+                (request.method, request.body) = ("GET".into(), Body::Empty);
+                request.remove_headers(&["content-type", "content-length"]);
+            }
+            location = next;
+            redirects.push(answer.into_parts().0.headers);
+        }
+    }
+
+    fn send_with_retries(&self, request: &Request, to: &Location) -> Result<Answer, ErrorKind> {
+        let mut attempt = 1;
+        loop {
+            let result = self.send_once(request, to);
+            let passing = match &result {
+                Ok(answer) => matches!(answer.status().as_u16(), 408 | 429 | 500 | 502..=504),
+                Err(kind) => matches!(kind, ErrorKind::Passing(_)),
+            };
+            if !(passing && request.retry && attempt < self.0.settings.attempts) {
+                return result;
+            }
+            self.pause(attempt, result.ok().and_then(|answer| retry_after(answer.headers())));
+            attempt += 1;
+        }
+    }
+
+    fn pause(&self, attempt: u32, asked: Option<Duration>) {
+        let usual = self.0.settings.retry_delay.saturating_mul(2u32.saturating_pow(attempt - 1));
+        std::thread::sleep(asked.unwrap_or(usual).min(MAX_RETRY_DELAY));
+    }
+
+    fn send_once(&self, request: &Request, to: &Location) -> Result<Answer, ErrorKind> {
+        let agent = self.0.agents.for_location(to, &self.0.settings)?;
+        let mut head = http::Request::builder().method(&*request.method).uri(to.uri());
+        for (name, value) in &request.headers {
+            head = head.header(name, &value[..]);
+        }
+        if !request.has_header("authorization")
+            && let Some(login) = to.login().or_else(|| self.netrc_login(to))
+        {
+            let login = base64::engine::general_purpose::STANDARD.encode(login);
+            head = head.header("authorization", format!("Basic {login}"));
+        }
+        let head = head.body(()).map_err(|error| ErrorKind::Lasting(error.to_string()))?;
+        Ok(match &request.body {
+            // Without a length these methods would get a chunked body, which many servers refuse.
+            Body::Empty if matches!(&*request.method, "POST" | "PUT" | "PATCH") => {
+                agent.run(head.map(|()| ""))
+            }
+            Body::Empty => agent.run(head),
+            Body::Bytes(bytes) => agent.run(head.map(|()| &bytes[..])),
+            Body::File(path) => {
+                let file = File::open(path).map_err(|error| {
+                    ErrorKind::Lasting(format!("opening '{}': {error}", path.display()))
+                })?;
+                agent.run(head.map(|()| file))
+            }
+        }?)
+    }
+
+    fn netrc_login(&self, to: &Location) -> Option<Vec<u8>> {
+        let text = std::fs::read(self.0.settings.netrc_file.as_ref()?).ok()?;
+        netrc::login(&String::from_utf8_lossy(&text), to.host()).map(String::into_bytes)
+    }
+}
+
+type Answer = http::Response<ureq::Body>;
+
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    headers.get("retry-after")?.to_str().ok()?.parse().ok().map(Duration::from_secs)
+}

@@ -1,0 +1,202 @@
+//! An answer's head, and its body as a stream that survives a broken connection.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use ureq::http::HeaderMap;
+
+use super::{Answer, Client, Error, ErrorKind, Location, Request};
+use crate::compression::{Compression, Decoder};
+
+/// A server's answer. Read it for the body.
+pub struct Response {
+    request: Request,
+    status: u16,
+    headers: HeaderMap,
+    redirects: Vec<HeaderMap>,
+    body: Box<dyn Read + Send>,
+    /// Where to ask for the rest of the body; `None` for a file.
+    source: Option<(Client, Location)>,
+    received: u64,
+    attempt: u32,
+}
+
+impl Response {
+    pub(super) fn new(
+        client: Client,
+        request: Request,
+        location: Location,
+        answer: Answer,
+        redirects: Vec<HeaderMap>,
+    ) -> Self {
+        let (head, body) = answer.into_parts();
+        Self {
+            request,
+            status: head.status.as_u16(),
+            headers: head.headers,
+            redirects,
+            body: Box::new(body.into_reader()),
+            source: Some((client, location)),
+            received: 0,
+            attempt: 1,
+        }
+    }
+
+    pub(super) fn from_file(request: Request, path: &Path) -> Result<Self, Error> {
+        let mut headers = HeaderMap::new();
+        let nothing = || Box::new(io::empty());
+        let (status, body): (_, Box<dyn Read + Send>) = match (&*request.method, File::open(path)) {
+            ("GET" | "HEAD", Err(error)) if error.kind() == io::ErrorKind::NotFound => {
+                (404, nothing())
+            }
+            ("GET" | "HEAD", Err(error)) => {
+                return Err(request.error(ErrorKind::Lasting(error.to_string())));
+            }
+            (method @ ("GET" | "HEAD"), Ok(file)) => {
+                if let Some(metadata) = file.metadata().ok().filter(|metadata| metadata.is_file()) {
+                    headers.insert("content-length", metadata.len().into());
+                }
+                (200, if method == "GET" { Box::new(file) } else { nothing() })
+            }
+            _ => (405, nothing()),
+        };
+        let redirects = Vec::new();
+        Ok(Self {
+            request,
+            status,
+            headers,
+            redirects,
+            body,
+            source: None,
+            received: 0,
+            attempt: 1,
+        })
+    }
+
+    /// The status code.
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
+    /// The URL that answered, after redirects and without a login.
+    pub fn url(&self) -> String {
+        self.source
+            .as_ref()
+            .map_or_else(|| self.request.url.clone(), |(_, at)| at.uri().to_string())
+    }
+
+    /// The first header of that name, if it is text.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    /// All headers, with their names in lower case.
+    pub fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()))
+    }
+
+    /// Every value that the redirects and then this answer gave to a header.
+    pub fn header_history<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        let all = self.redirects.iter().chain([&self.headers]);
+        all.flat_map(move |headers| headers.get_all(name)).filter_map(|value| value.to_str().ok())
+    }
+
+    /// The length that the server claims for the body.
+    pub fn content_length(&self) -> Option<u64> {
+        self.header("content-length")?.parse().ok()
+    }
+
+    /// Makes any status but 2xx an error.
+    pub fn success(self) -> Result<Self, Error> {
+        match self.status {
+            200..300 => Ok(self),
+            status => Err(self.request.error(ErrorKind::Status(status))),
+        }
+    }
+
+    /// The body with its `Content-Encoding` undone.
+    pub fn decoded(self) -> Result<Decoder<Self>, Error> {
+        let request = Request::new(&self.request.method, &self.request.url);
+        let error = |message| request.error(ErrorKind::Lasting(message));
+        let method = match self.header("content-encoding").map(str::to_ascii_lowercase).as_deref() {
+            None | Some("" | "identity") => Compression::None,
+            Some(name) => (name.strip_prefix("x-").unwrap_or(name).parse::<Compression>())
+                .map_err(|unknown| error(unknown.to_string()))?,
+        };
+        method.decoder(self).map_err(|cause| error(cause.to_string()))
+    }
+
+    /// The whole body, decoded. More than `limit` bytes are an error.
+    pub fn bytes(self, limit: u64) -> Result<Vec<u8>, Error> {
+        let request = Request::new(&self.request.method, &self.request.url);
+        let error = |message| request.error(ErrorKind::Lasting(message));
+        let mut bytes = Vec::new();
+        let read = self.decoded()?.take(limit.saturating_add(1)).read_to_end(&mut bytes);
+        read.map_err(|cause| cause.downcast().unwrap_or_else(|cause| error(cause.to_string())))?;
+        if bytes.len() as u64 > limit {
+            return Err(error(format!("the answer is longer than {limit} bytes")));
+        }
+        Ok(bytes)
+    }
+
+    /// Asks for the rest of the body, until that works or the attempts are used up.
+    fn resume(&mut self) -> Option<Box<dyn Read + Send>> {
+        let (client, location) = self.source.as_ref()?;
+        if !(self.request.retry && self.request.method == "GET" && self.status == 200) {
+            return None;
+        }
+        let request = self.request.clone().header("range", format!("bytes={}-", self.received));
+        while self.attempt < client.0.settings.attempts {
+            client.pause(self.attempt, None);
+            self.attempt += 1;
+            let Ok(answer) = client.send_once(&request, location) else { continue };
+            let (head, body) = answer.into_parts();
+            let same = |name| head.headers.get(name) == self.headers.get(name);
+            let unchanged = same("etag") && same("last-modified") && same("content-encoding");
+            let range = head.headers.get("content-range").map_or(&[][..], |v| v.as_bytes());
+            let continues = range.starts_with(format!("bytes {}-", self.received).as_bytes());
+            let mut body = body.into_reader();
+            match head.status.as_u16() {
+                206 if unchanged && continues => return Some(Box::new(body)),
+                // The server knows no ranges: pass over what we have.
+                200 if unchanged && same("content-length") => {
+                    let skipped = io::copy(&mut body.by_ref().take(self.received), &mut io::sink());
+                    if skipped.is_ok_and(|count| count == self.received) {
+                        return Some(Box::new(body));
+                    }
+                }
+                200..300 => return None,
+                _ => {}
+            }
+        }
+        None
+    }
+}
+
+impl Read for Response {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.body.read(buffer) {
+                Ok(count) => {
+                    self.received += count as u64;
+                    return Ok(count);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => return Err(error),
+                Err(error) => match self.resume() {
+                    Some(rest) => self.body = rest,
+                    None => {
+                        let kind = ErrorKind::Lasting(error.to_string());
+                        return Err(self.request.error(kind).into());
+                    }
+                },
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Response {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Response({} from {})", self.status, self.url())
+    }
+}

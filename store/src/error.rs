@@ -1,0 +1,125 @@
+//! The crate's one error type.
+
+use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a caller may want to treat specially about an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A store path is not valid in the store that was asked.
+    InvalidPath,
+    /// A builder failed, or what it made was refused.
+    BuildFailed,
+    /// A builder ran out of time.
+    TimedOut,
+    /// A fixed output has another hash than the one declared.
+    HashMismatch,
+    /// The operation was cancelled.
+    Cancelled,
+    /// This kind of store cannot do that.
+    Unsupported,
+    /// A system call failed.
+    Io(io::ErrorKind),
+    /// Anything else, bad input above all.
+    Other,
+}
+
+/// A message for the user and a [kind](ErrorKind) for the program.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// An error of the kind [`ErrorKind::Other`].
+    pub fn new(message: impl Into<String>) -> Self {
+        Self::with_kind(ErrorKind::Other, message)
+    }
+
+    /// An error of the given kind.
+    pub fn with_kind(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The exit status that Nix's tools give for this failure.
+    pub fn exit_status(&self) -> u8 {
+        match self.kind {
+            ErrorKind::BuildFailed => 100,
+            ErrorKind::TimedOut => 101,
+            ErrorKind::HashMismatch => 102,
+            _ => 1,
+        }
+    }
+
+    /// Puts what was being done in front of the message.
+    pub fn context(self, doing: impl Display) -> Self {
+        Self { kind: self.kind, message: format!("{doing}: {}", self.message) }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    /// An [`Error`] that travelled through a `Read` or a `Write` comes out as it went in.
+    fn from(error: io::Error) -> Self {
+        error.downcast::<Self>().unwrap_or_else(|error| {
+            let mut message = error.to_string();
+            message.truncate(message.rfind(" (os error ").unwrap_or(message.len()));
+            Self { kind: ErrorKind::Io(error.kind()), message }
+        })
+    }
+}
+
+impl From<rustix::io::Errno> for Error {
+    fn from(errno: rustix::io::Errno) -> Self {
+        io::Error::from(errno).into()
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Says what was being done when a result is an error.
+pub trait Context<T>: Sized {
+    /// `DOING: reason`.
+    fn context<D: Display>(self, doing: impl FnOnce() -> D) -> Result<T>;
+
+    /// `VERB 'PATH': reason`.
+    fn at(self, verb: &str, path: &Path) -> Result<T> {
+        self.context(|| format!("{verb} '{}'", path.display()))
+    }
+}
+
+impl<T, E: Into<Error>> Context<T> for Result<T, E> {
+    fn context<D: Display>(self, doing: impl FnOnce() -> D) -> Result<T> {
+        self.map_err(|error| error.into().context(doing()))
+    }
+}
+
+/// Returns a formatted [`Error`].
+macro_rules! bail {
+    ($($format:tt)*) => {
+        return Err($crate::Error::new(format!($($format)*)).into())
+    };
+}
+pub(crate) use bail;

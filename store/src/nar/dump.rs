@@ -1,0 +1,148 @@
+//! From files to a NAR.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::{CHUNK, MAGIC, MAX_DEPTH};
+use crate::error::bail;
+use crate::wire::WireWrite;
+use crate::{Context, Error, Hash, HashAlgo, Hasher, Result};
+
+/// What a folder entry is, without following links.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileType {
+    /// A plain file.
+    Regular,
+    /// A folder.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A socket, pipe or device, which no NAR can hold.
+    Unknown,
+}
+
+impl From<fs::FileType> for FileType {
+    fn from(kind: fs::FileType) -> Self {
+        match () {
+            () if kind.is_file() => Self::Regular,
+            () if kind.is_dir() => Self::Directory,
+            () if kind.is_symlink() => Self::Symlink,
+            () => Self::Unknown,
+        }
+    }
+}
+
+/// Writes the NAR of the tree at `path`.
+pub fn dump(path: &Path, out: &mut dyn Write) -> Result<()> {
+    dump_filtered(path, out, &mut |_, _| Ok(true))
+}
+
+/// The hash and the size of the NAR of the tree at `path`.
+pub fn hash(path: &Path, algo: HashAlgo) -> Result<(Hash, u64)> {
+    let mut hasher = Hasher::new(algo);
+    dump(path, &mut hasher)?;
+    let size = hasher.size();
+    Ok((hasher.finish(), size))
+}
+
+/// Writes the NAR of the entries that `keep` accepts. It is asked about everything below `path`,
+/// in the order of the archive, and its errors are passed on.
+pub fn dump_filtered<E: From<Error>>(
+    path: &Path,
+    out: &mut dyn Write,
+    keep: &mut dyn FnMut(&Path, FileType) -> Result<bool, E>,
+) -> Result<(), E> {
+    let kind = match fs::symlink_metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            bail!("path '{}' does not exist", path.display())
+        }
+        other => other.at("reading", path)?.file_type().into(),
+    };
+    out.write_bytes(MAGIC)?;
+    Dumper { out, keep, buffer: Vec::new() }.node(&mut path.to_owned(), kind, 0)
+}
+
+/// Writes the NAR of one plain file that holds `contents`.
+pub fn dump_bytes(contents: &[u8], out: &mut dyn Write) -> Result<()> {
+    words(out, &[MAGIC, "(", "type", "regular", "contents"])?;
+    out.write_bytes(contents)?;
+    out.write_bytes(")")
+}
+
+fn words(out: &mut dyn Write, words: &[&str]) -> Result<()> {
+    words.iter().try_for_each(|word| out.write_bytes(word))
+}
+
+struct Dumper<'a, E> {
+    out: &'a mut dyn Write,
+    keep: &'a mut dyn FnMut(&Path, FileType) -> Result<bool, E>,
+    buffer: Vec<u8>,
+}
+
+impl<E: From<Error>> Dumper<'_, E> {
+    fn node(&mut self, path: &mut PathBuf, kind: FileType, depth: usize) -> Result<(), E> {
+        words(self.out, &["(", "type"])?;
+        match kind {
+            FileType::Regular => self.regular(path)?,
+            FileType::Directory => self.folder(path, depth)?,
+            FileType::Symlink => {
+                let target = fs::read_link(&path).at("reading the link", path)?;
+                words(self.out, &["symlink", "target"])?;
+                self.out.write_bytes(target.as_os_str().as_bytes())?;
+            }
+            FileType::Unknown => bail!("file '{}' has an unsupported type", path.display()),
+        }
+        Ok(self.out.write_bytes(")")?)
+    }
+
+    fn folder(&mut self, path: &mut PathBuf, depth: usize) -> Result<(), E> {
+        if depth >= MAX_DEPTH {
+            bail!("'{}' is more than {MAX_DEPTH} folders deep", path.display());
+        }
+        let entry = |entry: io::Result<fs::DirEntry>| {
+            entry.and_then(|entry| Ok((entry.file_name(), FileType::from(entry.file_type()?))))
+        };
+        let mut entries: Vec<_> = fs::read_dir(&path)
+            .and_then(|entries| entries.map(entry).collect())
+            .at("listing", path)?;
+        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        self.out.write_bytes("directory")?;
+        for (name, kind) in entries {
+            path.push(&name);
+            if (self.keep)(path, kind)? {
+                words(self.out, &["entry", "(", "name"])?;
+                self.out.write_bytes(name.as_bytes())?;
+                self.out.write_bytes("node")?;
+                self.node(path, kind, depth + 1)?;
+                self.out.write_bytes(")")?;
+            }
+            path.pop();
+        }
+        Ok(())
+    }
+
+    fn regular(&mut self, path: &Path) -> Result<()> {
+        let mut options = File::options();
+        options.read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+        let mut file = options.open(path).at("opening", path)?;
+        let metadata = file.metadata().at("reading", path)?;
+        self.out.write_bytes("regular")?;
+        if metadata.mode() & 0o100 != 0 {
+            words(self.out, &["executable", ""])?;
+        }
+        self.out.write_bytes("contents")?;
+        self.out.write_u64(metadata.len())?;
+        let mut left = metadata.len();
+        while left > 0 {
+            let len = left.min(CHUNK as u64) as usize;
+            self.buffer.resize(len.max(self.buffer.len()), 0);
+            file.read_exact(&mut self.buffer[..len]).at("reading", path)?;
+            self.out.write_all(&self.buffer[..len])?;
+            left -= len as u64;
+        }
+        self.out.write_padding(metadata.len())
+    }
+}

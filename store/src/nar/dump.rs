@@ -72,6 +72,45 @@ pub fn dump_bytes(contents: &[u8], out: &mut dyn Write) -> Result<()> {
     out.write_bytes(")")
 }
 
+/// Writes the NAR of a plain file with the bytes of the one at `path`, following links.
+pub fn dump_flat(path: &Path, out: &mut dyn Write) -> Result<()> {
+    let mut file = open_flat(path)?;
+    let size = file.metadata().at("reading", path)?.len();
+    words(out, &[MAGIC, "(", "type", "regular"])?;
+    contents(&mut file, size, path, &mut Vec::new(), out)?;
+    out.write_bytes(")")
+}
+
+/// Opens a plain file without waiting, should it turn out to be a pipe.
+pub(crate) fn open_flat(path: &Path) -> Result<File> {
+    let file =
+        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).at("opening", path)?;
+    if !file.metadata().at("reading", path)?.is_file() {
+        bail!("'{}' is not a regular file, so it cannot be hashed flat", path.display());
+    }
+    Ok(file)
+}
+
+fn contents(
+    file: &mut File,
+    size: u64,
+    path: &Path,
+    buffer: &mut Vec<u8>,
+    out: &mut dyn Write,
+) -> Result<()> {
+    out.write_bytes("contents")?;
+    out.write_u64(size)?;
+    let mut left = size;
+    while left > 0 {
+        let len = left.min(CHUNK as u64) as usize;
+        buffer.resize(len.max(buffer.len()), 0);
+        file.read_exact(&mut buffer[..len]).at("reading", path)?;
+        out.write_all(&buffer[..len])?;
+        left -= len as u64;
+    }
+    out.write_padding(size)
+}
+
 fn words(out: &mut dyn Write, words: &[&str]) -> Result<()> {
     words.iter().try_for_each(|word| out.write_bytes(word))
 }
@@ -133,16 +172,6 @@ impl<E: From<Error>> Dumper<'_, E> {
         if metadata.mode() & 0o100 != 0 {
             words(self.out, &["executable", ""])?;
         }
-        self.out.write_bytes("contents")?;
-        self.out.write_u64(metadata.len())?;
-        let mut left = metadata.len();
-        while left > 0 {
-            let len = left.min(CHUNK as u64) as usize;
-            self.buffer.resize(len.max(self.buffer.len()), 0);
-            file.read_exact(&mut self.buffer[..len]).at("reading", path)?;
-            self.out.write_all(&self.buffer[..len])?;
-            left -= len as u64;
-        }
-        self.out.write_padding(metadata.len())
+        contents(&mut file, metadata.len(), path, &mut self.buffer, self.out)
     }
 }

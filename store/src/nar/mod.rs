@@ -11,8 +11,9 @@
 mod dump;
 mod restore;
 
-pub use dump::{FileType, dump, dump_bytes, dump_filtered, hash};
-pub use restore::{copy, read_file, restore};
+pub(crate) use dump::open_flat;
+pub use dump::{FileType, dump, dump_bytes, dump_filtered, dump_flat, hash};
+pub use restore::{copy, copy_file, read_file, restore};
 
 const MAGIC: &str = "nix-archive-1";
 

@@ -51,6 +51,18 @@ pub fn read_file(nar: &mut dyn Read, limit: usize) -> Result<Vec<u8>> {
     Ok(contents)
 }
 
+/// Writes the contents of a NAR that holds one plain file, which must not be executable.
+pub fn copy_file(nar: &mut dyn Read, out: &mut dyn Write) -> Result<()> {
+    expect(nar, &[MAGIC, "(", "type", "regular", "contents"])
+        .context(|| "expected one non-executable file")?;
+    let size = nar.read_u64()?;
+    if io::copy(&mut nar.take(size), out)? != size {
+        return Err(cut_off());
+    }
+    nar.read_padding(size)?;
+    expect(nar, &[")"])
+}
+
 /// Where the parser puts what it finds.
 trait Sink {
     type File: Write;

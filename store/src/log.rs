@@ -1,0 +1,270 @@
+//! Messages and progress: one status line on a terminal, plain lines elsewhere.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bstr::ByteSlice;
+
+use crate::lock;
+
+const REDRAW_INTERVAL: Duration = Duration::from_millis(50);
+const ERASE_LINE: &str = "\r\x1b[K";
+
+/// How much a message matters. The numbers are Nix's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// Something failed.
+    Error = 0,
+    /// Something may be wrong.
+    Warn = 1,
+    /// Shown even with one `--quiet`.
+    Notice = 2,
+    /// What is being done.
+    #[default]
+    Info = 3,
+    /// Shown with `-v`.
+    Talkative = 4,
+    /// Shown with `-vv`.
+    Chatty = 5,
+    /// Shown with `-vvv`.
+    Debug = 6,
+}
+
+impl Level {
+    /// The level with Nix's `number`, or the nearest one.
+    pub fn from_number(number: i64) -> Self {
+        use Level::{Chatty, Debug, Error, Info, Notice, Talkative, Warn};
+        [Error, Warn, Notice, Info, Talkative, Chatty, Debug][number.clamp(0, 6) as usize]
+    }
+}
+
+/// Where messages go. Its clones share the destination.
+#[derive(Clone)]
+pub struct Log {
+    level: Level,
+    build_output: bool,
+    screen: Arc<Mutex<Screen>>,
+}
+
+struct Screen {
+    out: Box<dyn Write + Send>,
+    /// Unknown until something is written.
+    terminal: Option<bool>,
+    next_id: u64,
+    /// The title and the latest detail of each activity.
+    running: BTreeMap<u64, (String, String)>,
+    /// When the status line was drawn, if it is showing.
+    drawn: Option<Instant>,
+}
+
+impl Log {
+    /// Writes to standard error what matters at least as much as `level`.
+    pub fn stderr(level: Level) -> Self {
+        Self::with_terminal(level, Box::new(io::stderr()), None)
+    }
+
+    /// Writes plain lines to `out`.
+    pub fn to(level: Level, out: impl Write + Send + 'static) -> Self {
+        Self::with_terminal(level, Box::new(out), Some(false))
+    }
+
+    fn with_terminal(level: Level, out: Box<dyn Write + Send>, terminal: Option<bool>) -> Self {
+        let screen = Screen { out, terminal, next_id: 0, running: BTreeMap::new(), drawn: None };
+        Self { level, build_output: level > Level::Info, screen: Arc::new(Mutex::new(screen)) }
+    }
+
+    /// Whether to print every line that builders write, as the classic tools and `-v` do.
+    pub fn with_build_output(self, build_output: bool) -> Self {
+        Self { build_output, ..self }
+    }
+
+    /// The least that is shown.
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
+    /// Whether every line that builders write is printed.
+    pub fn shows_build_output(&self) -> bool {
+        self.build_output
+    }
+
+    /// Prints a line if `level` is shown.
+    pub fn message(&self, level: Level, text: impl Display) {
+        if level <= self.level {
+            lock(&self.screen).print(text.to_string().as_bytes());
+        }
+    }
+
+    /// Prints a line unless told to be quiet.
+    pub fn info(&self, text: impl Display) {
+        self.message(Level::Info, text);
+    }
+
+    /// Prints `warning: TEXT`.
+    pub fn warn(&self, text: impl Display) {
+        self.message(Level::Warn, format_args!("warning: {text}"));
+    }
+
+    /// Starts something that takes time, such as `building 'PATH'`. It ends when dropped.
+    pub fn activity(&self, title: impl Display) -> Activity {
+        let mut screen = lock(&self.screen);
+        screen.next_id += 1;
+        let id = screen.next_id;
+        if self.level >= Level::Info {
+            if self.build_output || !screen.is_terminal() {
+                screen.print(format!("{title}...").as_bytes());
+            } else {
+                screen.running.insert(id, (shorten_paths(&title.to_string()), String::new()));
+                screen.draw(id);
+            }
+        }
+        Activity { log: self.clone(), id }
+    }
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self::stderr(Level::Info)
+    }
+}
+
+/// Something under way, which a terminal shows on its status line.
+pub struct Activity {
+    log: Log,
+    id: u64,
+}
+
+impl Activity {
+    /// A line, without its end, that a builder wrote.
+    pub fn output(&self, line: &[u8]) {
+        if self.log.build_output {
+            lock(&self.log.screen).print(line);
+        } else if !line.trim_ascii().is_empty() {
+            self.detail(|| printable(line));
+        }
+    }
+
+    /// How many bytes have moved, and out of how many if that is known.
+    pub fn progress(&self, done: u64, total: Option<u64>) {
+        let mebibytes = |bytes: u64| bytes as f64 / f64::from(1 << 20);
+        self.detail(|| match total {
+            Some(total) => format!("{:.1}/{:.1} MiB", mebibytes(done), mebibytes(total)),
+            None => format!("{:.1} MiB", mebibytes(done)),
+        });
+    }
+
+    fn detail(&self, text: impl FnOnce() -> String) {
+        let mut screen = lock(&self.log.screen);
+        if let Some((_, detail)) = screen.running.get_mut(&self.id) {
+            *detail = text();
+            if screen.drawn.is_none_or(|at| at.elapsed() >= REDRAW_INTERVAL) {
+                screen.draw(self.id);
+            }
+        }
+    }
+}
+
+impl Drop for Activity {
+    fn drop(&mut self) {
+        let mut screen = lock(&self.log.screen);
+        if screen.running.remove(&self.id).is_some() {
+            screen.redraw();
+        }
+    }
+}
+
+// Nobody can be told that the log cannot be written, so such errors are dropped.
+impl Screen {
+    fn is_terminal(&mut self) -> bool {
+        *self.terminal.get_or_insert_with(|| {
+            io::stderr().is_terminal()
+                && std::env::var_os("TERM").is_some_and(|term| term != "dumb")
+        })
+    }
+
+    fn print(&mut self, line: &[u8]) {
+        let erase = if self.drawn.take().is_some() { ERASE_LINE } else { "" };
+        let _ = self.out.write_all(&[erase.as_bytes(), line, b"\n"].concat());
+        self.redraw();
+    }
+
+    fn redraw(&mut self) {
+        if let Some(&latest) = self.running.keys().next_back() {
+            self.draw(latest);
+        } else if self.drawn.take().is_some() {
+            let _ = self.out.write_all(ERASE_LINE.as_bytes());
+        }
+    }
+
+    fn draw(&mut self, id: u64) {
+        let (title, detail) = &self.running[&id];
+        let colon = if detail.is_empty() { "" } else { ": " };
+        let status = format!("[{} running] {title}{colon}{detail}", self.running.len());
+        let columns = rustix::termios::tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col);
+        let width = usize::from(if columns == 0 { 80 } else { columns } - 1);
+        let _ = self.out.write_all(format!("{ERASE_LINE}{status:.width$}").as_bytes());
+        self.drawn = Some(Instant::now());
+    }
+}
+
+/// `building '/nix/store/HASH-a.drv'` becomes `building 'a.drv'`.
+fn shorten_paths(title: &str) -> String {
+    let shorten = |part: &str| {
+        let path =
+            part.rsplit_once('/').and_then(|(_, base)| crate::StorePath::from_base_name(base).ok());
+        path.map_or_else(|| part.to_owned(), |path| path.name().to_owned())
+    };
+    title.split('\'').map(shorten).collect::<Vec<_>>().join("'")
+}
+
+/// `line` without the escape sequences and control codes that would upset the status line.
+fn printable(line: &[u8]) -> String {
+    let mut text = String::new();
+    let mut chars = line.trim_ascii().chars();
+    while let Some(char) = chars.next() {
+        match char {
+            '\x1b' => _ = chars.find(char::is_ascii_alphabetic),
+            _ if char.is_control() => text.push(' '),
+            _ => text.push(char),
+        }
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    fn transcript(terminal: bool) -> String {
+        let (mut reader, writer) = io::pipe().unwrap();
+        let log = Log::with_terminal(Level::Info, Box::new(writer), Some(terminal));
+        let build = log.activity("building '/nix/store/xs4l5mv0rfzidxh4d5pigka2nsjpdy1r-a.drv'");
+        build.output(b"\x1b[31mred\x1b[0m");
+        log.message(Level::Talkative, "hidden");
+        log.warn("careful");
+        drop((build, log));
+        let mut text = String::new();
+        reader.read_to_string(&mut text).unwrap();
+        text.replace(ERASE_LINE, "|")
+    }
+
+    #[test]
+    fn a_terminal_gets_a_status_line_that_leaves_no_trace() {
+        let text = transcript(true);
+        assert!(text.starts_with("|[1 running] building 'a.drv'|"), "{text}");
+        assert!(text.ends_with("|warning: careful\n|[1 running] building 'a.drv': red|"), "{text}");
+    }
+
+    #[test]
+    fn a_pipe_gets_plain_lines() {
+        assert_eq!(
+            transcript(false),
+            "building '/nix/store/xs4l5mv0rfzidxh4d5pigka2nsjpdy1r-a.drv'...\nwarning: careful\n"
+        );
+    }
+}

@@ -1,0 +1,346 @@
+//! `nix.conf`, `NIX_CONFIG` and `--option`.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::error::bail;
+use crate::{Context, Error, Result, StoreDir, http};
+
+const MAX_INCLUDE_DEPTH: usize = 32;
+
+/// Older names, and the settings they stand for.
+const ALIASES: &[(&str, &str)] = &[
+    ("binary-cache-public-keys", "trusted-public-keys"),
+    ("binary-caches", "substituters"),
+    ("binary-caches-parallel-connections", "http-connections"),
+    ("build-chroot-dirs", "sandbox-paths"),
+    ("build-compress-log", "compress-build-log"),
+    ("build-cores", "cores"),
+    ("build-fallback", "fallback"),
+    ("build-keep-log", "keep-build-log"),
+    ("build-max-jobs", "max-jobs"),
+    ("build-max-log-size", "max-build-log-size"),
+    ("build-max-silent-time", "max-silent-time"),
+    ("build-sandbox-paths", "sandbox-paths"),
+    ("build-timeout", "timeout"),
+    ("build-use-chroot", "sandbox"),
+    ("build-use-sandbox", "sandbox"),
+    ("build-use-substitutes", "substitute"),
+    ("gc-keep-derivations", "keep-derivations"),
+    ("gc-keep-outputs", "keep-outputs"),
+    ("substitution-max-jobs", "max-substitution-jobs"),
+];
+
+/// Assignments in the order they were made. Whoever reads a setting knows its type and its
+/// default, so a setting that nobody reads costs nothing and is never an error.
+///
+/// ```
+/// let mut settings = nix_exec_store::Settings::default();
+/// settings.set("extra-system-features", "gpu");
+/// settings.set("cores", "4");
+/// assert_eq!(settings.list("system-features", &["kvm"]), ["kvm", "gpu"]);
+/// assert_eq!(settings.value("cores", 0), Ok(4));
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    assignments: Vec<Assignment>,
+    /// How many of them come from the system's file.
+    from_system: usize,
+}
+
+#[derive(Clone, Debug)]
+struct Assignment {
+    name: String,
+    value: String,
+    /// It was spelt `extra-NAME`.
+    appends: bool,
+}
+
+impl Settings {
+    /// Reads the environment, the system's file, the user's files and `NIX_CONFIG`, in that order.
+    pub fn load() -> Result<Self> {
+        let mut settings = Self::default();
+        if let Some(store) = variable("NIX_REMOTE") {
+            settings.set("store", &store.to_string_lossy());
+        }
+        let system = variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into());
+        settings.set("netrc-file", &system.join("netrc").to_string_lossy());
+        settings.read_file(&system.join("nix.conf"), 0)?;
+        settings.from_system = settings.assignments.len();
+        for file in user_files().iter().rev() {
+            settings.read_file(file, 0)?;
+        }
+        if let Some(text) = variable("NIX_CONFIG") {
+            settings.read(&text.to_string_lossy(), Path::new("NIX_CONFIG"), 0)?;
+        }
+        Ok(settings)
+    }
+
+    fn read_file(&mut self, file: &Path, depth: usize) -> Result<()> {
+        // Nix too passes over a file that it cannot read.
+        let Ok(text) = std::fs::read(file) else { return Ok(()) };
+        self.read(&String::from_utf8_lossy(&text), file, depth)
+    }
+
+    fn read(&mut self, text: &str, file: &Path, depth: usize) -> Result<()> {
+        for line in text.trim_start_matches('\u{feff}').lines() {
+            let line = line.split_once('#').map_or(line, |(code, _comment)| code);
+            match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+                [] => {}
+                [directive @ ("include" | "!include"), included] => {
+                    let included = file.parent().unwrap_or(file).join(included);
+                    if directive == "include" && !included.exists() {
+                        bail!(
+                            "file '{}' included from '{}' not found",
+                            included.display(),
+                            file.display()
+                        );
+                    }
+                    if depth == MAX_INCLUDE_DEPTH {
+                        bail!(
+                            "includes nest more than {depth} deep at '{}'; does it include itself?",
+                            file.display()
+                        );
+                    }
+                    self.read_file(&included, depth + 1)?;
+                }
+                // The variable outranks the files, though not the command line.
+                ["nix-path" | "extra-nix-path", "=", ..] if env::var_os("NIX_PATH").is_some() => {}
+                [name, "=", ref words @ ..] => self.set(name, &words.join(" ")),
+                _ => bail!("syntax error in configuration line '{line}' in '{}'", file.display()),
+            }
+        }
+        Ok(())
+    }
+
+    /// `--option NAME VALUE`. `extra-NAME` adds to a list.
+    pub fn set(&mut self, name: &str, value: &str) {
+        let (name, appends) = match name.strip_prefix("extra-") {
+            Some(list) if list != "platforms" => (list, true),
+            _ => (name, false),
+        };
+        let name = ALIASES.iter().find(|(old, _)| *old == name).map_or(name, |(_, new)| new);
+        self.assignments.push(Assignment { name: name.into(), value: value.into(), appends });
+    }
+
+    /// What was last assigned to `name`.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.assignments
+            .iter()
+            .rfind(|it| it.name == name && !it.appends)
+            .map(|it| it.value.as_str())
+    }
+
+    /// A number, or anything else that parses.
+    pub fn value<T: FromStr>(&self, name: &str, default: T) -> Result<T> {
+        self.get(name).map_or(Ok(default), |text| text.parse().map_err(|_| invalid(name, text)))
+    }
+
+    /// A number of bytes, which may end in `K`, `M`, `G` or `T`.
+    pub fn size(&self, name: &str, default: u64) -> Result<u64> {
+        self.get(name)
+            .map_or(Ok(default), |text| parse_size(text).ok_or_else(|| invalid(name, text)))
+    }
+
+    /// A number of seconds. 0, like no value, means none.
+    pub fn seconds(&self, name: &str) -> Result<Option<Duration>> {
+        let seconds: u32 = self.value(name, 0)?;
+        Ok((seconds > 0).then(|| Duration::from_secs(seconds.into())))
+    }
+
+    /// A Boolean.
+    pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
+        match self.get(name) {
+            None => Ok(default),
+            Some("true" | "yes" | "1") => Ok(true),
+            Some("false" | "no" | "0") => Ok(false),
+            Some(text) => Err(invalid(name, text)),
+        }
+    }
+
+    /// A list of words, with what `extra-NAME` added.
+    pub fn list<'a>(&'a self, name: &str, default: &[&'a str]) -> Vec<&'a str> {
+        let mut words = default.to_vec();
+        for assignment in self.assignments.iter().filter(|it| it.name == name) {
+            if !assignment.appends {
+                words.clear();
+            }
+            words.extend(assignment.value.split_ascii_whitespace());
+        }
+        words
+    }
+
+    /// The assignments that did not come from the system's file, in order: what a daemon is told.
+    pub fn overrides(&self) -> impl Iterator<Item = (String, &str)> {
+        self.assignments[self.from_system..].iter().map(|it| {
+            (format!("{}{}", if it.appends { "extra-" } else { "" }, it.name), it.value.as_str())
+        })
+    }
+
+    /// Whether the experimental feature that Nix calls `feature` is on.
+    pub fn has_feature(&self, feature: &str) -> bool {
+        let enabled = self.list("experimental-features", &[]);
+        enabled.contains(&feature) || (feature == "fetch-tree" && enabled.contains(&"flakes"))
+    }
+
+    /// Fails, saying how to turn it on, unless the experimental `feature` is on.
+    pub fn require_feature(&self, feature: &str) -> Result<()> {
+        if !self.has_feature(feature) {
+            bail!(
+                "experimental Nix feature '{feature}' is disabled; add '--extra-experimental-features {feature}' to enable it"
+            );
+        }
+        Ok(())
+    }
+
+    /// `system`: the kind of machine this is, such as `x86_64-linux`.
+    pub fn system(&self) -> String {
+        let processor = match env::consts::ARCH {
+            "x86" => "i686",
+            "arm" => "armv7l",
+            "powerpc64" if cfg!(target_endian = "little") => "powerpc64le",
+            other => other,
+        };
+        self.get("system").map_or_else(|| format!("{processor}-{}", env::consts::OS), str::to_owned)
+    }
+
+    /// `max-jobs`: how many builders may run on this machine at once.
+    pub fn max_jobs(&self) -> Result<usize> {
+        if self.get("max-jobs") == Some("auto") {
+            Ok(processors())
+        } else {
+            self.value("max-jobs", 1)
+        }
+    }
+
+    /// `cores`: how many processors one builder may use.
+    pub fn cores(&self) -> Result<usize> {
+        self.value("cores", 0).map(|cores| if cores == 0 { processors() } else { cores })
+    }
+
+    /// What they say about downloads.
+    pub fn http(&self) -> Result<http::Settings> {
+        let default = http::Settings::default();
+        let path = |name| self.get(name).filter(|text| !text.is_empty()).map(PathBuf::from);
+        Ok(http::Settings {
+            ca_file: path("ssl-cert-file"),
+            netrc_file: path("netrc-file"),
+            connect_timeout: self.seconds("connect-timeout")?.unwrap_or(default.connect_timeout),
+            stall_timeout: self
+                .seconds("stalled-download-timeout")?
+                .unwrap_or(default.stall_timeout),
+            attempts: self.value("download-attempts", default.attempts)?,
+            ..default
+        })
+    }
+}
+
+fn invalid(name: &str, text: &str) -> Error {
+    Error::new(format!("setting '{name}' has invalid value '{text}'"))
+}
+
+fn processors() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Reads a number of bytes, which may end in `K`, `M`, `G` or `T`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let unit = text.chars().next_back().and_then(|last| "KMGT".find(last.to_ascii_uppercase()));
+    match unit {
+        Some(unit) => {
+            text[..text.len() - 1].parse::<u64>().ok()?.checked_mul(1 << (10 * (unit + 1)))
+        }
+        None => text.parse().ok(),
+    }
+}
+
+/// An environment variable, unless it is empty.
+pub(crate) fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// The folder that an XDG variable names, or else its default below the home folder.
+pub fn xdg_home(name: &str, below_home: &str) -> Result<PathBuf> {
+    variable(name)
+        .filter(|folder| folder.is_absolute())
+        .or_else(|| Some(env::home_dir()?.join(below_home)))
+        .ok_or_else(|| Error::new(format!("cannot find a home folder; set HOME or {name}")))
+}
+
+/// The user's configuration files, the strongest first.
+fn user_files() -> Vec<PathBuf> {
+    if let Some(files) = env::var_os("NIX_USER_CONF_FILES") {
+        return env::split_paths(&files).collect();
+    }
+    let own = variable("NIX_CONFIG_HOME")
+        .or_else(|| Some(xdg_home("XDG_CONFIG_HOME", ".config").ok()?.join("nix")));
+    let shared = variable("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
+    let shared = env::split_paths(&shared)
+        .filter(|folder| folder.is_absolute())
+        .map(|folder| folder.join("nix"));
+    own.into_iter().chain(shared).map(|folder| folder.join("nix.conf")).collect()
+}
+
+impl StoreDir {
+    /// `$NIX_STORE_DIR`, else `$NIX_STORE`, else `/nix/store`.
+    pub fn from_environment() -> Result<Self> {
+        let dir = variable("NIX_STORE_DIR").or_else(|| variable("NIX_STORE"));
+        dir.map_or(Ok(Self::default()), |dir| Self::new(&dir.to_string_lossy()))
+            .context(|| "reading NIX_STORE_DIR or NIX_STORE")
+    }
+}
+
+/// `$NIX_STATE_DIR`, else `/nix/var/nix`.
+pub fn state_dir() -> PathBuf {
+    variable("NIX_STATE_DIR").unwrap_or_else(|| "/nix/var/nix".into())
+}
+
+/// Where the system's Nix daemon would listen.
+pub fn daemon_socket() -> PathBuf {
+    variable("NIX_DAEMON_SOCKET_PATH").unwrap_or_else(|| state_dir().join("daemon-socket/socket"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str, file: &Path) -> Result<Settings> {
+        let mut settings = Settings::default();
+        settings.read(text, file, 0).map(|()| settings)
+    }
+
+    #[test]
+    fn files_are_read_as_nix_reads_them() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("more"), "extra-binary-caches = c\nbuild-cores = 3")
+            .unwrap();
+        let text = "\u{feff}substituters = a \t b # d\r\n\r\ninclude more\r\n!include gone\nextra-platforms = x\nnovel =";
+        let settings = read(text, &folder.path().join("nix.conf")).unwrap();
+        assert_eq!(settings.list("substituters", &["default"]), ["a", "b", "c"]);
+        assert_eq!(settings.cores(), Ok(3));
+        assert_eq!(settings.list("extra-platforms", &["y"]), ["x"]);
+        assert_eq!(settings.get("novel"), Some(""));
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("nix.conf");
+        std::fs::write(&file, "include nix.conf").unwrap();
+        for (text, complaint) in
+            [("a=b", "syntax error"), ("include gone", "not found"), ("include nix.conf", "itself")]
+        {
+            assert!(read(text, &file).unwrap_err().to_string().contains(complaint), "{text}");
+        }
+        let settings = read("cores = many\nkeep-going = maybe", &file).unwrap();
+        assert!(settings.cores().is_err() && settings.flag("keep-going", false).is_err());
+    }
+
+    #[test]
+    fn sizes_have_units() {
+        let sizes = ["7", "2k", "1G", "K", "99999999999T"].map(parse_size);
+        assert_eq!(sizes, [Some(7), Some(2048), Some(1 << 30), None, None]);
+    }
+}

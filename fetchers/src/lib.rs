@@ -1,1 +1,92 @@
-//! Fetching from git repositories, HTTP servers and archives.
+//! Fetching from git repositories, HTTP servers and archives, with the store paths that Nix gives.
+//!
+//! A [`Fetcher`] does the work. [`Fetcher::fetch`] brings an [`Input`], which is what
+//! `builtins.fetchTree` and `fetchGit` take, into a store and describes it as [`Fetched`].
+//! [`Fetcher::download`] is `fetchurl` and `fetchTarball`. [`Fetcher::checkout`] is
+//! `lib.builtins.fetchgit`, and needs no store. A [`FlakeRef`] is only parsed and printed.
+//!
+//! ```
+//! use nix_exec_fetchers::{Attr, FlakeRef, Input};
+//!
+//! let reference = FlakeRef::parse(b"github:NixOS/nixpkgs/24.11?dir=lib")?;
+//! assert_eq!(reference.to_attrs()["ref"], Attr::String("24.11".into()));
+//!
+//! let input = Input::parse(b"git+https://example.org/repo?ref=main")?;
+//! assert_eq!(input.type_name(), "git");
+//! assert!(!input.is_locked());
+//! # Ok::<(), nix_exec_store::Error>(())
+//! ```
+
+mod archive;
+mod cache;
+mod download;
+mod fetch;
+mod forge;
+mod git;
+mod input;
+mod progress;
+mod tree;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use nix_exec_store::{Cancel, Config, Error, Log, Result, http};
+
+use cache::Cache;
+pub use download::{Download, lookup_path_url};
+pub use fetch::Fetched;
+pub use git::Checkout;
+pub use input::{Attr, Attrs, FlakeRef, Input, Rev};
+
+/// The settings, the connections and the cache that fetches share. It is cheap to make and clone.
+#[derive(Clone)]
+pub struct Fetcher {
+    settings: Settings,
+    http: http::Client,
+    cache: Cache,
+    log: Log,
+    cancel: Cancel,
+}
+
+#[derive(Clone)]
+struct Settings {
+    /// How long the answer for a URL or a branch is taken to hold.
+    tarball_ttl: Duration,
+    /// By host.
+    access_tokens: BTreeMap<String, String>,
+    allow_dirty: bool,
+    warn_dirty: bool,
+}
+
+impl Fetcher {
+    /// A fetcher that keeps what it learns for [`fetch`](Self::fetch) and
+    /// [`download`](Self::download) in `cache_dir`.
+    pub fn new(config: &Config, cache_dir: &Path) -> Result<Self> {
+        let Config { settings, log } = config;
+        let tokens = settings.list("access-tokens", &[]);
+        let tokens = tokens.iter().filter_map(|pair| pair.split_once('='));
+        Ok(Self {
+            settings: Settings {
+                tarball_ttl: Duration::from_secs(settings.value("tarball-ttl", 3600)?),
+                access_tokens: tokens.map(|(host, token)| (host.into(), token.into())).collect(),
+                allow_dirty: settings.flag("allow-dirty", true)?,
+                warn_dirty: settings.flag("warn-dirty", true)?,
+            },
+            http: http::Client::new(settings.http()?),
+            cache: Cache::new(cache_dir),
+            log: log.clone(),
+            cancel: Cancel::default(),
+        })
+    }
+
+    /// The same fetcher, which gives up when `cancel` is thrown.
+    pub fn with_cancel(&self, cancel: Cancel) -> Self {
+        Self { cancel, ..self.clone() }
+    }
+
+    /// The client that it downloads with.
+    pub fn http(&self) -> &http::Client {
+        &self.http
+    }
+}

@@ -1,0 +1,186 @@
+//! A file or an archive from a URL into the store, unless what was fetched before still holds.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+
+use nix_exec_store::http::{Request, Response, redact};
+use nix_exec_store::{CaMethod, ContentAddress, Context, ErrorKind, Hash, Store, StorePath};
+use serde::{Deserialize, Serialize};
+
+use crate::cache::{Key, sri};
+use crate::input::url::Url;
+use crate::tree::{self, Node, Spool};
+use crate::{Error, Fetcher, Result, archive};
+
+/// What [`Fetcher::download`] is to fetch.
+#[derive(Clone, Copy, Debug)]
+pub struct Download<'a> {
+    /// An `http`, `https` or `file` URL.
+    pub url: &'a str,
+    /// The name in the store.
+    pub name: &'a str,
+    /// Whether it is an archive to unpack, as for `fetchTarball`.
+    pub unpack: bool,
+    /// The SHA-256 of the file, or of the unpacked tree's NAR.
+    pub hash: Option<Hash>,
+}
+
+/// The archive that an entry of the lookup path names, if the entry is a URL or `channel:NAME`.
+pub fn lookup_path_url(entry: &str) -> Option<String> {
+    if let Some(channel) = entry.strip_prefix("channel:") {
+        return Some(format!("https://nixos.org/channels/{channel}/nixexprs.tar.xz"));
+    }
+    let (scheme, _) = entry.split_once("://")?;
+    matches!(scheme, "http" | "https" | "file" | "git" | "s3" | "ssh").then(|| entry.to_owned())
+}
+
+/// How a download becomes a store path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) enum Form {
+    /// A file, addressed by its bytes.
+    Flat,
+    /// A file, addressed by its NAR.
+    Nar,
+    Unpacked,
+}
+
+impl Form {
+    fn method(self) -> CaMethod {
+        if self == Self::Flat { CaMethod::Flat } else { CaMethod::Nar }
+    }
+
+    fn address(self, hash: Hash) -> ContentAddress {
+        ContentAddress { method: self.method(), hash }
+    }
+}
+
+pub(crate) struct Resource<'a> {
+    pub url: &'a str,
+    pub name: &'a str,
+    pub form: Form,
+    /// What it should hash to. An earlier download that does is good at any age.
+    pub hash: Option<Hash>,
+    /// Whether the URL names a commit, so that what is behind it never changes.
+    pub immutable: bool,
+    pub header: Option<(String, String)>,
+}
+
+/// What a URL gave.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Downloaded {
+    #[serde(with = "sri")]
+    pub hash: Hash,
+    pub last_modified: u64,
+    /// From `Link: <…>; rel="immutable"`.
+    pub immutable_url: Option<String>,
+    etag: Option<String>,
+}
+
+impl Fetcher {
+    /// `builtins.fetchurl` and `builtins.fetchTarball`. If the hash is given and the store has
+    /// the path, the URL is not opened.
+    pub fn download(&self, store: &dyn Store, request: Download<'_>) -> Result<StorePath> {
+        let Download { url, name, unpack, hash } = request;
+        let form = if unpack { Form::Unpacked } else { Form::Flat };
+        if let Some(hash) = hash
+            && let Some(path) = tree::find_in(store, name, form.address(hash))?
+        {
+            return Ok(path);
+        }
+        let url = &lookup_path_url(url).filter(|_| unpack).unwrap_or_else(|| url.to_owned());
+        let resource = Resource { url, name, form, hash, immutable: false, header: None };
+        let got = self.get(store, &resource)?.hash;
+        if let Some(specified) = hash.filter(|hash| *hash != got) {
+            let message = format!(
+                "hash mismatch in file downloaded from '{}':\n  specified: sha256:{}\n  got:       sha256:{}",
+                redact(url),
+                specified.to_nix32(),
+                got.to_nix32()
+            );
+            return Err(Error::with_kind(ErrorKind::HashMismatch, message));
+        }
+        store.dir().fixed_path(name, &form.address(got))
+    }
+
+    /// Makes sure that `store` has what is behind a URL.
+    pub(crate) fn get(&self, store: &dyn Store, resource: &Resource<'_>) -> Result<Downloaded> {
+        let Resource { url, name, form, hash, .. } = *resource;
+        let version = file_version(url);
+        let key = Key::new(("download", url, form, version));
+        let mut known = self.cache.recall::<Downloaded>(&key);
+        if let Some(got) = known.as_ref().map(|known| known.hash)
+            && (hash.is_some_and(|hash| hash != got)
+                || tree::find_in(store, name, form.address(got))?.is_none())
+        {
+            known = None;
+        }
+        let holds = resource.immutable
+            || hash.is_some()
+            || self.cache.is_fresh(&key, self.settings.tarball_ttl);
+        if let Some(known) = known.take_if(|_| holds) {
+            return Ok(known);
+        }
+
+        let mut request = Request::get(url);
+        if let Some((name, value)) = &resource.header {
+            request = request.header(name, &**value);
+        }
+        if let Some(etag) = known.as_ref().and_then(|known| known.etag.as_deref()) {
+            request = request.header("If-None-Match", etag);
+        }
+        let downloaded = match (self.http.send(request), known) {
+            (Ok(response), Some(known)) if response.status() == 304 => known,
+            (answer, known) => match (answer.and_then(Response::success), known) {
+                (Ok(response), _) => self.receive(store, resource, response)?,
+                (Err(error), Some(known)) => {
+                    self.log.warn(format!("{error}; using cached version"));
+                    return Ok(known);
+                }
+                (Err(error), None) => return Err(Error::new(error.to_string())),
+            },
+        };
+        self.cache.remember(&key, &downloaded);
+        Ok(downloaded)
+    }
+
+    fn receive(
+        &self,
+        store: &dyn Store,
+        resource: &Resource<'_>,
+        response: Response,
+    ) -> Result<Downloaded> {
+        let Resource { url, name, form, .. } = *resource;
+        let url = redact(url);
+        let etag = response.header("etag").map(str::to_owned);
+        let links =
+            response.header_history("link").chain(response.header_history("x-amz-meta-link"));
+        let immutable_url = links.filter_map(immutable_link).last().map(str::to_owned);
+        let size =
+            response.content_length().filter(|_| response.header("content-encoding").is_none());
+        let body = response.decoded().map_err(|error| Error::new(error.to_string()))?;
+        let body = self.progress(format!("downloading '{url}'")).watch(body, size);
+        let (tree, last_modified) = if form == Form::Unpacked {
+            let unpacked = archive::unpack(body).context(|| format!("unpacking '{url}'"))?;
+            (unpacked.tree, unpacked.last_modified)
+        } else {
+            let mut spool = Spool::new()?;
+            let contents = spool.append(body).context(|| format!("saving '{url}'"))?;
+            (spool.finish(Node::File { executable: false, contents })?, 0)
+        };
+        let hash = tree.add_to(store, name, form.method())?;
+        Ok(Downloaded { hash, last_modified, immutable_url, etag })
+    }
+}
+
+fn immutable_link(header: &str) -> Option<&str> {
+    let (url, relation) = header.strip_prefix('<')?.split_once('>')?;
+    relation.eq_ignore_ascii_case("; rel=\"immutable\"").then_some(url)
+}
+
+/// What tells the versions of a local file apart, so that a change is seen at once.
+fn file_version(url: &str) -> Option<(u64, u64, i64, i64)> {
+    let path = Url::parse(url.as_bytes()).ok().filter(|url| url.scheme == "file")?.path;
+    let file = std::fs::metadata(OsStr::from_bytes(&path)).ok()?;
+    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}

@@ -1,0 +1,189 @@
+//! `builtins.fetchTree`: an input of any type into the store, checked against its pins.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix_exec_store::http::redact;
+use nix_exec_store::{
+    CaMethod, ContentAddress, Context, ErrorKind, Hash, HashAlgo, Store, StorePath,
+};
+
+use crate::download::{Form, Resource};
+use crate::input::Source;
+use crate::{Error, Fetcher, Input, Result, Rev, tree};
+
+/// A tree in the store, and what is known of where it came from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fetched {
+    /// Where it is.
+    pub path: StorePath,
+    /// The SHA-256 of its NAR.
+    pub nar_hash: Hash,
+    /// Its commit.
+    pub rev: Option<Rev>,
+    /// For a working tree with changes, the commit that they were made to.
+    pub dirty_rev: Option<Rev>,
+    /// The number of commits up to and including its own.
+    pub rev_count: Option<u64>,
+    /// The Unix time of its commit, or of its newest file.
+    pub last_modified: Option<u64>,
+}
+
+impl Fetched {
+    pub(crate) fn new(store: &dyn Store, name: &str, nar_hash: Hash) -> Result<Self> {
+        let path = store.dir().source_path(name, &nar_hash)?;
+        Ok(Self {
+            path,
+            nar_hash,
+            rev: None,
+            dirty_rev: None,
+            rev_count: None,
+            last_modified: None,
+        })
+    }
+
+    /// The tree with this hash, if the store has it.
+    pub(crate) fn find(store: &dyn Store, name: &str, hash: Hash) -> Result<Option<Self>> {
+        let found = tree::find_in(store, name, ContentAddress { method: CaMethod::Nar, hash })?;
+        found.map(|_| Self::new(store, name, hash)).transpose()
+    }
+
+    /// [`last_modified`](Self::last_modified) as `YYYYMMDDhhmmss` in UTC.
+    pub fn last_modified_date(&self) -> Option<String> {
+        let time = jiff::Timestamp::from_second(self.last_modified?.try_into().ok()?).ok()?;
+        Some(time.strftime("%Y%m%d%H%M%S").to_string())
+    }
+}
+
+impl Fetcher {
+    /// Brings `input` into `store`. It fails if the result is not what the input's `narHash`,
+    /// `rev`, `revCount` or `lastModified` say.
+    pub fn fetch(&self, store: &dyn Store, input: &Input) -> Result<Fetched> {
+        let url = redact(&input.to_url()?);
+        let name = StorePath::check_name(input.name.as_deref().unwrap_or("source").as_bytes())?;
+        let in_store = input.pins.nar_hash()?.map(|hash| Fetched::find(store, name, hash));
+        // Only the source knows the other attributes, so it is asked if the cache has lost them.
+        let fetched = match (&input.source, in_store.transpose()?.flatten()) {
+            (Source::File(_), Some(found)) => found,
+            (_, found) => match (self.fetch_source(store, input, name), found) {
+                (Ok(fetched), _) => fetched,
+                (Err(error), Some(found)) if error.kind() != ErrorKind::Cancelled => {
+                    self.log
+                        .warn(format!("{error}; using the copy of '{url}' that is in the store"));
+                    found
+                }
+                (Err(error), _) => return Err(error.context(format!("fetching '{url}'"))),
+            },
+        };
+        check_pins(input, &url, fetched)
+    }
+
+    fn fetch_source(&self, store: &dyn Store, input: &Input, name: &str) -> Result<Fetched> {
+        let hash = input.pins.nar_hash()?;
+        let get = |url, form| {
+            self.get(store, &Resource { url, name, form, hash, immutable: false, header: None })
+        };
+        match &input.source {
+            Source::Git(git) => self.fetch_git(store, input, git, name),
+            Source::Forge(forge) => self.fetch_from_forge(store, input, forge),
+            Source::File(url) => Fetched::new(store, name, get(url, Form::Nar)?.hash),
+            Source::Tarball(url) => {
+                let got = get(url, Form::Unpacked)?;
+                let linked =
+                    got.immutable_url.map(|url| Input::parse(url.as_bytes())).transpose()?;
+                let Input { source: Source::Tarball(_), pins, .. } =
+                    linked.as_ref().unwrap_or(input)
+                else {
+                    return Err(Error::new(
+                        "its 'Link' header names something other than a tarball",
+                    ));
+                };
+                Ok(Fetched {
+                    rev: pins.rev()?,
+                    rev_count: pins.rev_count,
+                    last_modified: pins
+                        .last_modified
+                        .or(Some(got.last_modified).filter(|time| *time > 0)),
+                    ..Fetched::new(store, name, got.hash)?
+                })
+            }
+            Source::Path(path) => {
+                let (hash, time) = add_path(store, path)?;
+                let last_modified = input.pins.last_modified.or(Some(time));
+                Ok(Fetched { last_modified, ..Fetched::new(store, name, hash)? })
+            }
+            Source::Indirect(_) => {
+                Err(Error::new("flake registries are not supported; give a URL"))
+            }
+            Source::Mercurial(_) => Err(Error::new("Mercurial is not supported; fetch an archive")),
+        }
+    }
+}
+
+/// Compares what was fetched with what was claimed, and takes on the claims that cannot be checked.
+fn check_pins(input: &Input, url: &str, fetched: Fetched) -> Result<Fetched> {
+    fn agree<T: PartialEq + std::fmt::Display>(
+        (name, url): (&str, &str),
+        pinned: Option<T>,
+        got: Option<T>,
+    ) -> Result<Option<T>> {
+        match (pinned, got) {
+            (Some(pinned), Some(got)) if pinned != got => Err(Error::new(format!(
+                "'{name}' attribute mismatch in input '{url}', expected {pinned}, got {got}"
+            ))),
+            (pinned, got) => Ok(got.or(pinned)),
+        }
+    }
+    let pins = &input.pins;
+    if let Some(pinned) = pins.nar_hash()?.filter(|hash| *hash != fetched.nar_hash) {
+        let (pinned, got) = (pinned.to_sri(), fetched.nar_hash.to_sri());
+        let message =
+            format!("NAR hash mismatch in input '{url}', expected '{pinned}' but got '{got}'");
+        return Err(Error::with_kind(ErrorKind::HashMismatch, message));
+    }
+    Ok(Fetched {
+        last_modified: agree(("lastModified", url), pins.last_modified, fetched.last_modified)?,
+        rev: agree(("rev", url), pins.rev()?, fetched.rev)?,
+        rev_count: agree(("revCount", url), pins.rev_count, fetched.rev_count)?,
+        ..fetched
+    })
+}
+
+/// Where a path lies, given that it may be named after a store that is somewhere else.
+pub(crate) fn real_path(store: &dyn Store, path: &Path) -> PathBuf {
+    match (store.real_dir(), path.strip_prefix(store.dir().as_str())) {
+        (Some(real), Ok(rest)) => real.join(rest),
+        _ => path.to_owned(),
+    }
+}
+
+/// Copies a local tree. Yields its NAR's hash and the time of its newest file.
+fn add_path(store: &dyn Store, path: &[u8]) -> Result<(Hash, u64)> {
+    if !path.starts_with(b"/") {
+        return Err(Error::new("it uses a relative path"));
+    }
+    if let Some(own) = store.dir().parse(path).ok().filter(|path| path.name() == "source")
+        && let Some(info) = store.path_info(&own)?
+        && store.dir().source_path("source", &info.nar_hash)? == own
+    {
+        store.add_temp_roots(&[own].into())?;
+        return Ok((info.nar_hash, 0));
+    }
+    let root =
+        real_path(store, &Path::new(OsStr::from_bytes(path)).components().collect::<PathBuf>());
+    let hash = store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, &root)?.nar_hash;
+    let (mut newest, mut waiting) = (0, vec![root]);
+    while let Some(path) = waiting.pop() {
+        let metadata = fs::symlink_metadata(&path).at("reading", &path)?;
+        newest = newest.max(metadata.mtime());
+        if metadata.is_dir() {
+            for entry in fs::read_dir(&path).at("reading", &path)? {
+                waiting.push(entry?.path());
+            }
+        }
+    }
+    Ok((hash, newest as u64))
+}

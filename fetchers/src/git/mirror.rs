@@ -1,0 +1,227 @@
+//! The cache's bare copy of a remote repository.
+//!
+//! A pack appears atomically and holds all that its commits need, so a commit that is present is
+//! complete, and reading needs no lock. The refs serve only to tell the server what we have; each
+//! is named by a hash, so that a branch `a` and a later branch `a/b` do not collide.
+
+use std::fs::{self, File};
+use std::num::NonZeroU32;
+use std::path::Path;
+
+use gix::ObjectId;
+use gix::remote::Direction;
+use gix::remote::fetch::{Shallow, Tags};
+use gix::url::Scheme;
+use gix_transport::client::blocking_io::{Transport, connect, http};
+use serde::{Deserialize, Serialize};
+
+use super::progress::Relay;
+use super::{Explain, no_such_revision};
+use crate::cache::{self, Cache, Key};
+use crate::{Error, Fetcher, Result};
+
+/// How much history a mirror has. The two kinds are kept apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(super) enum History {
+    Full,
+    Shallow,
+}
+
+/// A ref as the server last had it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct RemoteRef {
+    pub name: String,
+    /// A commit or an annotated tag.
+    id: [u8; 20],
+}
+
+impl RemoteRef {
+    pub fn id(&self) -> ObjectId {
+        self.id.into()
+    }
+}
+
+/// What came of a fetch from a server that could be reached.
+struct Answer {
+    /// The refs that were asked for and exist.
+    refs: Vec<RemoteRef>,
+    /// Whether the server named any ref at all.
+    lists_refs: bool,
+    pack: Result<()>,
+}
+
+pub(super) struct Mirror<'a> {
+    fetcher: &'a Fetcher,
+    cache: &'a Cache,
+    url: &'a str,
+    history: History,
+    repository: gix::Repository,
+    _lock: File,
+}
+
+impl<'a> Mirror<'a> {
+    /// Opens or makes the mirror, and keeps other processes from writing to it.
+    pub fn open(
+        fetcher: &'a Fetcher,
+        cache: &'a Cache,
+        url: &'a str,
+        history: History,
+    ) -> Result<Self> {
+        let path = cache.repository(&Key::new((url, history)));
+        let _lock = cache::lock(fetcher, &path)?;
+        if !path.exists() {
+            cache::publish(&path, |path| {
+                gix::create::into(path, gix::create::Kind::Bare, Default::default())
+                    .map(drop)
+                    .explain()
+            })?;
+        }
+        remove_leftovers(&path)?;
+        // The user's settings apply here, for `insteadOf`, credential helpers and the ssh command.
+        let options = gix::open::Options::default()
+            .open_path_as_is(true)
+            .with_trust(gix::sec::Trust::Full)
+            .config_overrides(["core.logAllRefUpdates=false"]);
+        let mut repository = options.open(path).explain()?;
+        repository.objects.ignore_replacements = true;
+        Ok(Self { fetcher, cache, url, history, repository, _lock })
+    }
+
+    /// The repository at `url`, with `id` in it. If `id` is cached, the server is not asked.
+    pub fn with_commit(
+        fetcher: &Fetcher,
+        cache: &Cache,
+        url: &str,
+        history: History,
+        id: ObjectId,
+    ) -> Result<gix::Repository> {
+        let mirror = Mirror::open(fetcher, cache, url, history)?;
+        if mirror.repository.has_object(id) {
+            return Ok(mirror.into_repository());
+        }
+        // The second pattern matches nothing. It spares us the list of all the server's refs,
+        // unless the server is of the old kind that hands out only what its refs point to.
+        let refspecs = [format!("+{id}:refs/fetched/{id}"), "refs/none/*:refs/none/*".into()];
+        let answer = mirror.fetch(&refspecs)?;
+        match answer.pack {
+            Ok(()) if mirror.repository.has_object(id) => return Ok(mirror.into_repository()),
+            Err(error) if !answer.lists_refs => {
+                let refused = error.to_string().contains("not our ref");
+                return Err(if refused { no_such_revision(&id.to_string()) } else { error });
+            }
+            _ => drop(mirror),
+        }
+        let mirror = Mirror::open(fetcher, cache, url, History::Full)?;
+        if !mirror.repository.has_object(id) {
+            mirror.fetch_branches_and_tags()?;
+        }
+        match mirror.repository.has_object(id) {
+            true => Ok(mirror.into_repository()),
+            false => Err(no_such_revision(&id.to_string())),
+        }
+    }
+
+    pub fn repository(&self) -> &gix::Repository {
+        &self.repository
+    }
+
+    pub fn into_repository(self) -> gix::Repository {
+        self.repository
+    }
+
+    pub fn fetch_branches_and_tags(&self) -> Result<()> {
+        self.fetch(&["heads", "tags"].map(|kind| format!("+refs/{kind}/*:refs/{kind}/*")))?.pack
+    }
+
+    /// Fetches the first of `names` that the server has.
+    pub fn fetch_ref(&self, names: &[String]) -> Result<Option<RemoteRef>> {
+        let spec = |name| format!("+{name}:refs/fetched/{}", Key::new(name).as_str());
+        let Answer { refs, pack, .. } = self.fetch(&names.iter().map(spec).collect::<Vec<_>>())?;
+        pack?;
+        let found = names.iter().find_map(|name| refs.iter().find(|found| found.name == *name));
+        self.cache.remember(&self.key(names), &found);
+        Ok(found.cloned())
+    }
+
+    /// What [`Self::fetch_ref`] found last time, and whether that was within `tarball-ttl`.
+    pub fn recall_ref(&self, names: &[String]) -> Option<(RemoteRef, bool)> {
+        let key = self.key(names);
+        let found: RemoteRef = self.cache.recall(&key)?;
+        let fresh = self.cache.is_fresh(&key, self.fetcher.settings.tarball_ttl);
+        self.repository.has_object(found.id()).then_some((found, fresh))
+    }
+
+    fn key(&self, names: &[String]) -> Key {
+        Key::new(("git-ref", self.url, self.history, names))
+    }
+
+    fn fetch(&self, refspecs: &[String]) -> Result<Answer> {
+        let shown = nix_exec_store::http::redact(self.url);
+        let relay = Relay::new(self.fetcher.progress(format!("fetching '{shown}'")));
+        let remote = self.repository.remote_at(self.url).explain()?.with_fetch_tags(Tags::None);
+        let remote = remote.with_refspecs(refspecs.iter().map(|spec| &**spec), Direction::Fetch);
+        let remote = remote.explain()?;
+        let connection = remote.to_connection_with_transport(self.transport(&remote)?);
+        let prepared = connection.prepare_fetch(relay.clone(), Default::default()).explain()?;
+        let mappings = &prepared.ref_map().mappings;
+        let lists_refs = !prepared.ref_map().remote_refs.is_empty();
+        if mappings.is_empty() {
+            return Ok(Answer { refs: Vec::new(), lists_refs, pack: Ok(()) });
+        }
+        let refs = mappings.iter().filter_map(|mapping| {
+            let id = mapping.remote.as_id()?.as_bytes().try_into().ok()?;
+            Some(RemoteRef { name: mapping.remote.as_name()?.to_string(), id })
+        });
+        let refs = refs.collect();
+        let depth = match self.history {
+            History::Full => Shallow::NoChange,
+            History::Shallow => Shallow::DepthAtRemote(NonZeroU32::MIN),
+        };
+        let prepared = prepared.with_shallow(depth).with_write_packed_refs_only(true);
+        let received = prepared.receive(relay.clone(), relay.interrupted()).explain();
+        self.fetcher.cancel.check()?;
+        Ok(Answer { refs, lists_refs, pack: received.map(drop) })
+    }
+
+    fn transport(&self, remote: &gix::Remote<'_>) -> Result<Box<dyn Transport>> {
+        let (url, version) = remote.sanitized_url_and_version(Direction::Fetch).explain()?;
+        Ok(match url.scheme {
+            Scheme::Http | Scheme::Https => {
+                let backend = super::http::Backend::new(self.fetcher.http.clone());
+                Box::new(http::Transport::new_http(backend, url, version, false))
+            }
+            Scheme::Ssh if url.path.starts_with(b"-") => {
+                return Err(Error::new("its path could be mistaken for an option"));
+            }
+            _ => {
+                let ssh = self.repository.ssh_connect_options().explain()?;
+                connect::connect(url, connect::Options { version, ssh, trace: false }).explain()?
+            }
+        })
+    }
+}
+
+/// Removes git's own lock files and unfinished packs, which only a killed fetch can have left.
+fn remove_leftovers(repository: &Path) -> Result<()> {
+    for folder in ["", "refs/fetched", "objects/pack"] {
+        for entry in fs::read_dir(repository.join(folder)).into_iter().flatten() {
+            let path = entry?.path();
+            let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+            if name.ends_with(b".lock") || name.starts_with(b".tmp") {
+                nix_exec_store::fs::remove_tree(&path)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The refs that `name` may mean, with `kinds` (`heads`, `tags`) in the order of preference.
+pub(super) fn candidates(name: &str, kinds: [&str; 2]) -> Result<Vec<String>> {
+    if !crate::input::is_git_ref(name) {
+        Err(Error::new(format!("'{name}' is not a valid name for a commit, tag or branch")))
+    } else if name == "HEAD" || name.starts_with("refs/") {
+        Ok(vec![name.to_owned()])
+    } else {
+        Ok(kinds.map(|kind| format!("refs/{kind}/{name}")).into())
+    }
+}

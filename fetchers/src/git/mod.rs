@@ -1,0 +1,80 @@
+//! Git, without the `git` program.
+//!
+//! A local repository is read where it lies, and a remote one through a [`mirror`] in the cache.
+//! [`export`] turns a commit into a tree, which [`checkout`] writes to the cache and [`input`]
+//! to the store.
+
+mod attributes;
+mod checkout;
+mod export;
+mod http;
+mod input;
+mod location;
+mod mirror;
+mod progress;
+mod worktree;
+
+use std::path::Path;
+
+pub use checkout::Checkout;
+use gix::ObjectId;
+use nix_exec_store::Context;
+
+use crate::{Error, Result};
+
+/// Turns one of gix's chains of errors into one line.
+trait Explain<T> {
+    fn explain(self) -> Result<T>;
+}
+
+impl<T, E: std::error::Error + 'static> Explain<T> for Result<T, E> {
+    fn explain(self) -> Result<T> {
+        self.map_err(|error| {
+            let first: &dyn std::error::Error = &error;
+            let mut causes: Vec<_> = std::iter::successors(Some(first), |cause| cause.source())
+                .map(|it| it.to_string())
+                .collect();
+            causes.dedup_by(|later, earlier| earlier.ends_with(&**later));
+            Error::new(causes.join(": "))
+        })
+    }
+}
+
+/// Opens a repository on this machine. Neither the user's settings nor git's variables, nor
+/// `refs/replace`, can change what is read from it.
+fn open_local(path: &Path) -> Result<gix::Repository> {
+    path.metadata().at("opening the Git repository", path)?;
+    let opened = gix::open_opts(path, gix::open::Options::isolated()).explain();
+    let mut repository = opened.at("opening the Git repository", path)?;
+    repository.objects.ignore_replacements = true;
+    Ok(repository)
+}
+
+/// What a ref, a commit's name or the start of one stands for in a local repository.
+fn resolve_local(repository: &gix::Repository, name: &str) -> Result<ObjectId> {
+    if let Ok(id) = ObjectId::from_hex(name.as_bytes()) {
+        return repository.has_object(id).then_some(id).ok_or_else(|| no_such_revision(name));
+    }
+    if crate::input::is_git_ref(name)
+        && let Ok(Some(mut reference)) = repository.try_find_reference(name)
+    {
+        return Ok(reference.follow_to_object().explain()?.detach());
+    }
+    find_abbreviated(repository, name)?.ok_or_else(|| no_such_revision(name))
+}
+
+fn find_abbreviated(repository: &gix::Repository, name: &str) -> Result<Option<ObjectId>> {
+    let Ok(prefix) = gix::hash::Prefix::from_hex(name) else { return Ok(None) };
+    let found = repository.objects.lookup_prefix(prefix, None).explain()?;
+    found.transpose().map_err(|()| Error::new(format!("'{name}' is ambiguous; give more digits")))
+}
+
+fn no_such_revision(name: &str) -> Error {
+    Error::new(format!("it has no commit, tag or branch '{name}'"))
+}
+
+/// The commit that `id` is, or that it tags.
+fn find_commit(repository: &gix::Repository, id: ObjectId) -> Result<gix::Commit<'_>> {
+    let commit = repository.find_object(id).and_then(|object| object.peel_to_commit());
+    commit.explain().context(|| format!("reading the commit {id}"))
+}

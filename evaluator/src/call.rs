@@ -1,0 +1,144 @@
+//! Calls functions. `a: b: c: …` is one function of three arguments, and so are builtins.
+
+use crate::code::{Frame, MAX_ARITY};
+use crate::error::Step;
+use crate::heap::object::{Kind, Object};
+use crate::value::{Native, Tag};
+use crate::{Builtin, Error, Evaluator, Function, Pos, Result, ResultExt, Symbol, Value, View};
+
+impl Value {
+    /// Whether a forced value is a function or a set with `__functor`.
+    #[inline(always)]
+    pub fn is_callable(self) -> bool {
+        self.is_function() || self.as_attrs().is_some_and(|set| set.get(Symbol::FUNCTOR).is_some())
+    }
+}
+
+impl Evaluator {
+    /// Calls a function with any number of arguments. The result is forced.
+    #[inline(always)]
+    pub fn call(&self, function: Value, arguments: &[Value]) -> Result<Value> {
+        self.apply(self.force(function)?, arguments, Pos::NONE)
+    }
+
+    /// Where the builtin that was entered last was called from.
+    #[inline(always)]
+    pub fn call_site(&self) -> Pos {
+        self.call_site.get()
+    }
+
+    #[inline(always)]
+    pub(crate) fn apply(&self, function: Value, arguments: &[Value], site: Pos) -> Result<Value> {
+        if let Some(closure) = function.object_if(Tag::Function)
+            && closure.kind() == Kind::Closure
+            && usize::from(closure.body().arity) == arguments.len()
+        {
+            return self.enter(closure, arguments, site);
+        }
+        self.apply_stepwise(function, arguments, site)
+    }
+
+    #[inline(always)]
+    fn enter(&self, closure: Object, arguments: &[Value], site: Pos) -> Result<Value> {
+        self.safe_point().at(site)?;
+        let body = closure.body();
+        self.deeper(|| body.code().run(self, Frame::new(closure, arguments)))
+            .map_err(|error| error.during(Step::Call(body.pos()), site))
+    }
+
+    #[inline(always)]
+    fn deeper(&self, call: impl FnOnce() -> Result<Value>) -> Result<Value> {
+        let left = self.calls_left.get();
+        self.calls_left.set(left.checked_sub(1).ok_or_else(too_deep)?);
+        let result = call();
+        self.calls_left.set(left);
+        result
+    }
+
+    #[inline(never)]
+    fn apply_stepwise(
+        &self,
+        mut callee: Value,
+        mut arguments: &[Value],
+        site: Pos,
+    ) -> Result<Value> {
+        while let Some((&first, rest)) = arguments.split_first() {
+            (callee, arguments) = match callee.view() {
+                View::Function(function) => self.saturate(function, arguments, site)?,
+                View::Attrs(set) if let Some(functor) = set.get(Symbol::FUNCTOR) => {
+                    self.check_stack()?;
+                    (
+                        self.deeper(|| self.apply(self.force(functor)?, &[callee, first], site))
+                            .at(site)?,
+                        rest,
+                    )
+                }
+                _ => return Err(self.not_a_function(callee).at(site)),
+            };
+        }
+        Ok(callee)
+    }
+
+    /// Gives a function as many arguments as it takes, and returns the others beside the result.
+    #[inline(always)]
+    fn saturate<'a>(
+        &self,
+        function: Function,
+        arguments: &'a [Value],
+        site: Pos,
+    ) -> Result<(Value, &'a [Value])> {
+        let (target, given) = function.split();
+        let builtin = target.as_builtin();
+        let arity = builtin.map_or_else(|| target.0.body().arity.into(), Builtin::arity);
+        let (mut taken, rest) = arguments.split_at(arguments.len().min(arity - given));
+        let all: [Value; MAX_ARITY];
+        if given > 0 {
+            all = std::array::from_fn(|index| match index.checked_sub(given) {
+                None => function.0.field(2 + index),
+                Some(index) => taken.get(index).copied().unwrap_or(Value::NULL),
+            });
+            taken = &all[..given + taken.len()];
+        }
+        let result = match builtin {
+            _ if taken.len() < arity => {
+                Function(self.application(Kind::Partial, target.into(), taken)).into()
+            }
+            Some(builtin) => self.call_builtin(builtin, taken, site)?,
+            None => self.enter(target.0, taken, site)?,
+        };
+        Ok((result, rest))
+    }
+
+    #[inline(always)]
+    pub(crate) fn call_builtin(
+        &self,
+        builtin: &'static Builtin,
+        arguments: &[Value],
+        site: Pos,
+    ) -> Result<Value> {
+        self.call_site.set(site);
+        let result = match (builtin.native, arguments) {
+            (Native::One(body), &[a]) => body(self, a),
+            (Native::Two(body), &[a, b]) => body(self, a, b),
+            (Native::Three(body), &[a, b, c]) => body(self, a, b, c),
+            (Native::Four(body), &[a, b, c, d]) => body(self, a, b, c, d),
+            _ => unreachable!("the caller counted the arguments"),
+        };
+        result
+            .and_then(|value| self.force(value))
+            .map_err(|error| error.during(Step::Builtin(builtin.name), site))
+    }
+
+    #[cold]
+    fn not_a_function(&self, value: Value) -> Error {
+        let (kind, summary) = (value.describe(), self.summarize(value));
+        Error::other(format!(
+            "attempt to call something which is not a function but {kind}: {summary}"
+        ))
+    }
+}
+
+#[cold]
+fn too_deep() -> Error {
+    Error::other("stack overflow; max-call-depth exceeded")
+}

@@ -1,0 +1,130 @@
+//! Expressions whose values may never be needed. Making one cannot fail and forces nothing.
+
+use super::{Body, Frame, Op, Slot};
+use crate::arithmetic::Operator;
+use crate::heap::object::{Kind, Object, header};
+use crate::value::{Shape, Tag};
+use crate::{Evaluator, Result, Value};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Lazy {
+    Var(Slot),
+    /// It is alive for good.
+    Constant(Value),
+    /// A thunk, or a closure if the body takes arguments.
+    Closed(&'static Body),
+    List(&'static &'static [Lazy]),
+    Set(&'static SetLiteral),
+    Speculation(&'static Speculation),
+}
+
+pub(crate) struct SetLiteral {
+    pub shape: Shape,
+    pub values: &'static [Lazy],
+}
+
+/// Arithmetic that is cheaper to do than to put off, if its operands turn out to be integers.
+pub(crate) struct Speculation {
+    pub operator: Operator,
+    /// Each is a `Var` or a `Constant`.
+    pub operands: [Lazy; 2],
+    pub otherwise: &'static Body,
+}
+
+impl Lazy {
+    #[inline(always)]
+    pub fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
+        match *self {
+            Self::Var(slot) => frame.get(slot),
+            Self::Constant(value) => value,
+            Self::Closed(body) => close(ev, body, frame),
+            _ => self.build(ev, frame),
+        }
+    }
+
+    #[inline(never)]
+    fn build(&self, ev: &Evaluator, frame: Frame) -> Value {
+        match *self {
+            Self::List(items) => ev.list_with(items.len(), |index| items[index].make(ev, frame)),
+            Self::Set(set) => set.make(ev, frame).into(),
+            Self::Speculation(&Speculation { operator, operands, otherwise }) => {
+                let [left, right] = operands.map(|operand| match operand {
+                    Self::Var(slot) => frame.get(slot).peek(),
+                    Self::Constant(value) => Some(value),
+                    _ => None,
+                });
+                let result =
+                    left.zip(right).and_then(|(left, right)| operator.quickly(left, right));
+                result.unwrap_or_else(|| close(ev, otherwise, frame))
+            }
+            _ => self.make(ev, frame),
+        }
+    }
+}
+
+impl SetLiteral {
+    #[inline(always)]
+    pub fn make(&self, ev: &Evaluator, frame: Frame) -> crate::Attrs {
+        self.shape.fill(ev, |index| self.values[index].make(ev, frame))
+    }
+}
+
+impl Op for Lazy {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        ev.force(self.make(ev, frame))
+    }
+}
+
+impl Op for SetLiteral {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        Ok(self.make(ev, frame).into())
+    }
+}
+
+#[inline(always)]
+fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
+    let (kind, tag) =
+        if body.arity == 0 { (Kind::Thunk, Tag::Thunk) } else { (Kind::Closure, Tag::Function) };
+    let object = ev
+        .heap
+        .allocate(1 + body.captures.len(), header(kind, 0, std::ptr::from_ref(body) as usize));
+    (object, Value::tagged(object, tag))
+}
+
+#[inline(always)]
+pub(super) fn capture(object: Object, body: &Body, frame: Frame) {
+    for (index, capture) in body.captures.iter().enumerate() {
+        object.set_field(1 + index, frame.get(capture.from));
+    }
+}
+
+#[inline(never)]
+fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
+    let (object, value) = allocate(ev, body);
+    capture(object, body, frame);
+    value
+}
+
+/// Closures that may capture one another, so that all must exist before any is filled. Until then
+/// each one's first field points at the one made before it.
+#[derive(Default)]
+pub(crate) struct Pending(usize);
+
+impl Pending {
+    #[inline(always)]
+    pub fn make(&mut self, lazy: &Lazy, ev: &Evaluator, frame: Frame) -> Value {
+        let Lazy::Closed(body) = *lazy else { return lazy.make(ev, frame) };
+        let (object, value) = allocate(ev, body);
+        object.set_word(1, std::mem::replace(&mut self.0, object.address()));
+        value
+    }
+
+    #[inline(always)]
+    pub fn fill(mut self, frame: Frame) {
+        while self.0 != 0 {
+            let object = Object::at(self.0);
+            self.0 = object.word(1);
+            capture(object, object.body(), frame);
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Code that looks into sets, and that builds the ones whose names are not all known.
+
+use std::cell::Cell;
+
+use super::{Frame, Lazy, Op, Operand, Slot, lazy};
+use crate::heap::object::{Kind, OLD};
+use crate::value::Tag;
+use crate::{Attr, Error, Evaluator, Pos, Result, ResultExt, Str, Symbol, Value};
+
+/// A name, and where it was in the last set that had it.
+pub(crate) struct Key {
+    pub name: Symbol,
+    pub hint: Cell<u32>,
+}
+
+pub(crate) enum Step {
+    Fixed(Key),
+    Computed(Operand),
+}
+
+/// `subject.name`, the commonest expression of all.
+pub(crate) struct SelectOne {
+    pub subject: Operand,
+    pub key: Key,
+    pub pos: Pos,
+}
+
+impl Op for SelectOne {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        let set = self.subject.eval_attrs(ev, frame, self.pos)?;
+        match set.get_hinted(self.key.name, &self.key.hint) {
+            Some(value) => ev.force(value),
+            None => Err(ev.missing_attribute(set, &ev.name(self.key.name)).at(self.pos)),
+        }
+    }
+}
+
+pub(crate) struct AttrPath {
+    pub subject: Operand,
+    pub steps: &'static [Step],
+    pub pos: Pos,
+}
+
+/// The value in which a step was not found, and the step's name.
+struct Absent(Value, Result<Symbol, Str>);
+
+impl AttrPath {
+    /// The value at the end of the path, unforced.
+    #[inline(always)]
+    fn follow(&self, ev: &Evaluator, frame: Frame) -> Result<Result<Value, Absent>> {
+        let mut value = self.subject.eval(ev, frame)?;
+        for step in self.steps {
+            let (found, name) = match step {
+                Step::Fixed(key) => {
+                    value = ev.force(value)?;
+                    (
+                        value.as_attrs().and_then(|set| set.get_hinted(key.name, &key.hint)),
+                        Ok(key.name),
+                    )
+                }
+                Step::Computed(name) => {
+                    let name = ev.force_plain_string(name.eval(ev, frame)?).at(self.pos)?;
+                    value = ev.force(value)?;
+                    (value.as_attrs().and_then(|set| set.get(ev.known_symbol(name)?)), Err(name))
+                }
+            };
+            match found {
+                Some(found) => value = found,
+                None => return Ok(Err(Absent(value, name))),
+            }
+        }
+        Ok(Ok(value))
+    }
+}
+
+pub(crate) struct Select(pub AttrPath);
+
+impl Op for Select {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        match self.0.follow(ev, frame)? {
+            Ok(value) => ev.force(value),
+            Err(Absent(value, name)) => {
+                let name = name.map_or_else(|name| name, |symbol| ev.name(symbol));
+                Err(ev
+                    .missing_attribute(ev.force_attrs(value).at(self.0.pos)?, &name)
+                    .at(self.0.pos))
+            }
+        }
+    }
+}
+
+pub(crate) struct SelectOr(pub AttrPath, pub Operand);
+
+impl Op for SelectOr {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        match self.0.follow(ev, frame)? {
+            Ok(value) => ev.force(value),
+            Err(_) => self.1.eval(ev, frame),
+        }
+    }
+}
+
+pub(crate) struct HasAttr(pub AttrPath);
+
+impl Op for HasAttr {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        Ok(self.0.follow(ev, frame)?.is_ok().into())
+    }
+}
+
+pub(crate) struct Computed {
+    pub name: Operand,
+    pub value: Lazy,
+    pub pos: Pos,
+}
+
+/// Adds `${name} = value;` to a set.
+pub(crate) struct WithComputed {
+    pub fixed: Operand,
+    pub computed: &'static [Computed],
+}
+
+impl Op for WithComputed {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        let mut set = self.fixed.eval_attrs(ev, frame, Pos::NONE)?;
+        for &Computed { name, value, pos } in self.computed {
+            let name = name.eval(ev, frame)?;
+            if name.is_null() {
+                continue;
+            }
+            let name = ev.symbol(ev.force_plain_string(name).at(pos)?);
+            if let Some(earlier) = set.attr(name) {
+                let place =
+                    ev.locate(earlier.pos).map(|at| format!(" at {at}")).unwrap_or_default();
+                let message =
+                    format!("dynamic attribute '{}' already defined{place}", ev.name(name));
+                return Err(Error::other(message).at(pos));
+            }
+            set = ev.update(set, ev.singleton(Attr { name, pos, value: value.make(ev, frame) }));
+        }
+        Ok(set.into())
+    }
+}
+
+/// Lets `__overrides` replace attributes of a `rec` set, in the eyes of its other attributes too.
+pub(crate) struct WithOverrides {
+    pub fixed: Operand,
+    pub variables: &'static [(Symbol, Slot)],
+    /// The locals whose thunks were made in this frame and may have captured the variables.
+    pub thunks: &'static [Slot],
+    pub pos: Pos,
+}
+
+impl Op for WithOverrides {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        let set = self.fixed.eval_attrs(ev, frame, self.pos)?;
+        let mut thunks = ev.root_vec();
+        thunks.extend(self.thunks.iter().map(|&slot| frame.get(slot)));
+        let overrides = ev.force_attrs(ev.select(set, Symbol::OVERRIDES)?).at(self.pos)?;
+        for &(name, slot) in self.variables {
+            overrides.get(name).into_iter().for_each(|value| frame.set(slot, value));
+        }
+        let thunks = thunks.iter().filter_map(|thunk| thunk.object_if(Tag::Thunk));
+        for thunk in thunks.filter(|thunk| thunk.kind() == Kind::Thunk) {
+            lazy::capture(thunk, thunk.body(), frame);
+            if thunk.flags() & OLD != 0 {
+                ev.heap.remember(thunk);
+            }
+        }
+        Ok(ev.update(set, overrides).into())
+    }
+}

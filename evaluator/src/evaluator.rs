@@ -1,0 +1,184 @@
+//! The evaluator's state, and what it asks of the world.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+use crate::globals::Globals;
+use crate::heap::{Arena, Exhausted, Heap, Mapping, Schedule};
+use crate::poll::Poll;
+use crate::source::File;
+use crate::symbol::Symbols;
+use crate::{
+    Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, link, stack,
+};
+
+const STACK_SIZE: usize = 256 << 20;
+/// What is left for builtins and plugins when the stack counts as full.
+const STACK_RESERVE: usize = 1 << 20;
+const HEAP_SIZE: usize = 256 << 30;
+
+/// All that the language itself needs from outside.
+pub trait Host: Any {
+    /// Copies a file or a folder to the store, as `"${./file}"` does, and gives its store path
+    /// with the context that says so.
+    fn copy_to_store(&self, ev: &Evaluator, path: Path) -> Result<Str>;
+
+    /// The folder that `~` stands for.
+    fn home(&self) -> Result<Vec<u8>>;
+
+    /// A dependency as messages name it.
+    fn describe(&self, dependency: Dependency) -> String;
+}
+
+/// A host with no store and no home.
+pub struct Isolated;
+
+impl Host for Isolated {
+    fn copy_to_store(&self, _: &Evaluator, path: Path) -> Result<Str> {
+        Err(Error::other(format!("cannot copy '{path}', since there is no store")))
+    }
+
+    fn home(&self) -> Result<Vec<u8>> {
+        Err(Error::other("cannot resolve '~', since there is no home folder"))
+    }
+
+    fn describe(&self, dependency: Dependency) -> String {
+        dependency.0.to_string()
+    }
+}
+
+/// How closely the results will be looked at. The less is seen, the more short cuts there are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Observed {
+    /// Only what programs can tell.
+    #[default]
+    Values,
+    /// Also which lists are one and the same, as `«repeated»` shows.
+    Sharing,
+    /// Also what has been evaluated, as `<CODE>` shows.
+    Thunks,
+}
+
+/// How to evaluate.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// How many function calls may be under way at once.
+    pub max_call_depth: u32,
+    /// What parses.
+    pub dialect: Dialect,
+    /// How closely the results will be looked at.
+    pub observed: Observed,
+    /// For tests: collect garbage at every so many forces and calls, and overwrite what died.
+    pub stress_collector: Option<std::num::NonZeroU32>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (dialect, observed) = Default::default();
+        Self { max_call_depth: 10_000, dialect, observed, stress_collector: None }
+    }
+}
+
+/// Owns a heap and evaluates in it, on one thread.
+pub struct Evaluator {
+    // Dropped in this order: the host and the heap may refer to the arena.
+    pub(crate) host: Box<dyn Host>,
+    pub(crate) heap: Heap,
+    pub(crate) poll: Arc<Poll>,
+    pub(crate) calls_left: Cell<u32>,
+    pub(crate) call_site: Cell<Pos>,
+    /// The part of the native stack that evaluation may use.
+    pub(crate) stack: Range<usize>,
+    pub(crate) options: Options,
+    pub(crate) symbols: RefCell<Symbols>,
+    pub(crate) globals: RefCell<Globals>,
+    pub(crate) files: RefCell<Vec<&'static File>>,
+    pub(crate) link_scratch: RefCell<link::Scratch>,
+    kept: RefCell<RootVec>,
+    pub(crate) arena: Arena,
+}
+
+impl Evaluator {
+    /// Makes an evaluator and runs `work` with it, on a native stack of its own. Values are not
+    /// `Send`, so none can leave. It fails only for want of memory.
+    pub fn run<R: Send>(
+        host: impl Host,
+        options: Options,
+        work: impl FnOnce(&Self) -> R,
+    ) -> Result<R> {
+        let allowance = Mapping::allowance();
+        let outcome = stack::fresh(STACK_SIZE.min(allowance / 8).max(2 * STACK_RESERVE), |stack| {
+            let ev = Self::new(Box::new(host), options, stack, HEAP_SIZE.min(allowance / 2))?;
+            match catch_unwind(AssertUnwindSafe(|| work(&ev))) {
+                Ok(result) => Some(result),
+                Err(panic) if panic.is::<Exhausted>() => None,
+                Err(panic) => resume_unwind(panic),
+            }
+        });
+        outcome.flatten().ok_or_else(|| Error::other("out of memory"))
+    }
+
+    fn new(
+        host: Box<dyn Host>,
+        options: Options,
+        stack: Range<usize>,
+        heap: usize,
+    ) -> Option<Self> {
+        let (poll, arena) = (Arc::<Poll>::default(), Arena::default());
+        let stress = options.stress_collector.map(u32::from);
+        let schedule = Schedule::new(stress, options.observed >= Observed::Sharing);
+        let heap = Heap::new(heap >> 20 << 20, schedule, poll.clone())?;
+        // The first safe point sets the limit.
+        poll.request();
+        let ev = Self {
+            host,
+            poll,
+            calls_left: Cell::new(options.max_call_depth),
+            call_site: Cell::new(Pos::NONE),
+            stack: stack.start + STACK_RESERVE..stack.end,
+            options,
+            symbols: RefCell::new(Symbols::new(&arena)),
+            globals: RefCell::default(),
+            files: RefCell::default(),
+            link_scratch: RefCell::default(),
+            kept: RefCell::new(heap.root_vec()),
+            heap,
+            arena,
+        };
+        ev.define_core();
+        Some(ev)
+    }
+
+    /// The host, if it is an `H`.
+    #[inline]
+    pub fn host<H: Host>(&self) -> Option<&H> {
+        let host: &dyn Any = &*self.host;
+        host.downcast_ref()
+    }
+
+    /// The options that it was made with.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// An empty vector that keeps its values alive.
+    #[inline]
+    pub fn root_vec(&self) -> RootVec {
+        self.heap.root_vec()
+    }
+
+    /// Keeps a value alive for as long as the result is kept.
+    pub fn root(&self, value: Value) -> Root {
+        Root::new(self.root_vec(), value)
+    }
+
+    /// Keeps a value alive for good, so that it may be stored anywhere.
+    pub fn keep(&self, value: Value) -> Value {
+        self.kept.borrow_mut().push(value);
+        value
+    }
+}

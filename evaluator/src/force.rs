@@ -1,0 +1,187 @@
+//! Evaluates thunks, and checks the type of what comes out.
+
+use bstr::ByteSlice;
+use rustc_hash::FxHashSet;
+
+use crate::code::Frame;
+use crate::heap::object::{Kind, OLD, Object, RUNNING, header};
+use crate::value::Tag;
+use crate::{Attrs, Error, Evaluator, List, Pos, Result, Str, Symbol, Type, Value, View, nearest};
+
+impl Evaluator {
+    /// Evaluates a value as far as its outermost constructor.
+    #[inline(always)]
+    pub fn force(&self, value: Value) -> Result<Value> {
+        match value.object_if(Tag::Thunk) {
+            None => Ok(value),
+            Some(thunk) if thunk.kind() == Kind::Done => Ok(thunk.field(1)),
+            Some(thunk) => self.run_thunk(thunk),
+        }
+    }
+
+    #[inline(never)]
+    fn run_thunk(&self, thunk: Object) -> Result<Value> {
+        if thunk.flags() & RUNNING != 0 {
+            return Err(infinite_recursion(thunk));
+        }
+        self.safe_point()?;
+        thunk.set_flag(RUNNING, true);
+        let result = match thunk.kind() {
+            Kind::Thunk => thunk.body().code().run(self, Frame::new(thunk, &[])),
+            _ => self.run_application(thunk),
+        };
+        match result {
+            Ok(value) => {
+                if thunk.flags() & OLD != 0 {
+                    self.heap.remember(thunk);
+                }
+                thunk.set_word(0, header(Kind::Done, 0, 0));
+                thunk.set_field(1, value);
+            }
+            // It will fail again if it is forced again, unless it was only interrupted.
+            Err(_) => thunk.set_flag(RUNNING, false),
+        }
+        result
+    }
+
+    #[inline(never)]
+    fn run_application(&self, thunk: Object) -> Result<Value> {
+        let count = thunk.payload() - 1;
+        let arguments: [_; 4] = std::array::from_fn(|index| thunk.field(2 + index.min(count - 1)));
+        self.call(thunk.field(1), &arguments[..count])
+    }
+
+    /// Evaluates a value and everything in it.
+    pub fn force_deeply(&self, value: Value) -> Result<Value> {
+        let value = self.force(value)?;
+        self.force_contents(value, &mut FxHashSet::default())?;
+        Ok(std::hint::black_box(value))
+    }
+
+    /// The caller keeps the outermost value alive, so no address in `seen` is used again.
+    fn force_contents(&self, value: Value, seen: &mut FxHashSet<usize>) -> Result<()> {
+        self.safe_point()?;
+        match value.view() {
+            View::List(list) if seen.insert(value.identity()) => {
+                list.iter().try_for_each(|item| self.force_contents(self.force(item)?, seen))
+            }
+            View::Attrs(set) if seen.insert(value.identity()) => set.iter().try_for_each(|attr| {
+                let forced =
+                    self.force(attr.value).and_then(|value| self.force_contents(value, seen));
+                forced.map_err(|error| self.within_attribute(error, attr.name, attr.pos))
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds to an error's trace that an attribute was being evaluated.
+    #[cold]
+    pub fn within_attribute(&self, error: Error, name: Symbol, pos: Pos) -> Error {
+        error.with_detail(format!("while evaluating the attribute '{}'", self.name(name)), pos)
+    }
+
+    /// The error for a forced value of the wrong type. `expected` is like "an integer".
+    #[cold]
+    #[inline(never)]
+    pub fn type_error(&self, expected: &str, found: Value) -> Error {
+        Error::other(format!(
+            "expected {expected} but found {}: {}",
+            found.describe(),
+            self.summarize(found)
+        ))
+    }
+
+    #[inline(always)]
+    fn force_as<T>(
+        &self,
+        value: Value,
+        expected: Type,
+        cast: impl Fn(Value) -> Option<T>,
+    ) -> Result<T> {
+        let value = self.force(value)?;
+        cast(value).ok_or_else(|| self.type_error(expected.describe(), value))
+    }
+
+    /// Forces a Boolean.
+    #[inline(always)]
+    pub fn force_bool(&self, value: Value) -> Result<bool> {
+        self.force_as(value, Type::Bool, Value::as_bool)
+    }
+
+    /// Forces an integer.
+    #[inline(always)]
+    pub fn force_int(&self, value: Value) -> Result<i64> {
+        self.force_as(value, Type::Int, Value::as_int)
+    }
+
+    /// Forces an integer or a float.
+    pub fn force_number(&self, value: Value) -> Result<f64> {
+        self.force_as(value, Type::Float, Value::as_number)
+    }
+
+    /// Forces a string.
+    #[inline(always)]
+    pub fn force_string(&self, value: Value) -> Result<Str> {
+        self.force_as(value, Type::String, Value::as_string)
+    }
+
+    /// Forces a string that has no context.
+    #[inline(always)]
+    pub fn force_plain_string(&self, value: Value) -> Result<Str> {
+        let string = self.force_string(value)?;
+        if string.context().is_empty() { Ok(string) } else { Err(self.unwanted_context(string)) }
+    }
+
+    #[cold]
+    fn unwanted_context(&self, string: Str) -> Error {
+        let example: String =
+            string.context().iter().take(1).map(|it| self.host.describe(it)).collect();
+        Error::other(format!(
+            "the string '{string}' is not allowed to refer to a store path (such as '{example}')"
+        ))
+    }
+
+    /// Forces a list, but not its items.
+    #[inline(always)]
+    pub fn force_list(&self, value: Value) -> Result<List> {
+        self.force_as(value, Type::List, Value::as_list)
+    }
+
+    /// Forces a set, but not its attributes.
+    #[inline(always)]
+    pub fn force_attrs(&self, value: Value) -> Result<Attrs> {
+        self.force_as(value, Type::Attrs, Value::as_attrs)
+    }
+
+    /// Forces a function or a set with `__functor`.
+    #[inline(always)]
+    pub fn force_function(&self, value: Value) -> Result<Value> {
+        self.force_as(value, Type::Function, |value| value.is_callable().then_some(value))
+    }
+
+    /// An attribute that must be there, unforced.
+    #[inline]
+    pub fn select(&self, set: Attrs, name: Symbol) -> Result<Value> {
+        set.get(name).ok_or_else(|| self.missing_attribute(set, &self.name(name)))
+    }
+
+    /// The error for an attribute that `set` lacks.
+    #[cold]
+    #[inline(never)]
+    pub fn missing_attribute(&self, set: Attrs, name: &[u8]) -> Error {
+        Error::other(format!("attribute '{}' missing", name.as_bstr()))
+            .with_hint(nearest(name, set.iter().map(|attr| self.name(attr.name))))
+    }
+
+    /// Whether a set has `type = "derivation"`.
+    pub fn is_derivation(&self, set: Attrs) -> Result<bool> {
+        let Some(kind) = set.get(Symbol::TYPE) else { return Ok(false) };
+        Ok(self.force(kind)?.as_string().is_some_and(|kind| *kind == *b"derivation"))
+    }
+}
+
+#[cold]
+fn infinite_recursion(thunk: Object) -> Error {
+    let pos = if thunk.kind() == Kind::Thunk { thunk.body().pos() } else { Pos::NONE };
+    Error::other("infinite recursion encountered").at(pos)
+}

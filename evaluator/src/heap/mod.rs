@@ -1,0 +1,136 @@
+//! Memory for values: a generational mark-and-sweep collector that moves nothing.
+//!
+//! Allocating never collects. It only asks for a collection, which happens at the next force or
+//! call. The roots are the native stack, read conservatively, and every [`RootVec`]. Objects never
+//! change once built, except that a thunk gets its result; so remembering those updates is all the
+//! write barrier there is.
+#![expect(unsafe_code)]
+
+mod arena;
+mod collect;
+mod mapping;
+pub(crate) mod object;
+mod roots;
+mod space;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub(crate) use arena::Arena;
+pub(crate) use mapping::Mapping;
+use object::Object;
+pub use roots::{Root, RootVec};
+use space::{CLASSES, Run, Space};
+
+use crate::poll::Poll;
+
+/// Unwinds out of evaluation when the heap cannot grow.
+pub(crate) struct Exhausted;
+
+pub(crate) fn exhausted() -> ! {
+    std::panic::resume_unwind(Box::new(Exhausted))
+}
+
+pub(crate) struct Heap {
+    /// For each size class, the free slots that come next.
+    runs: [Cell<Run>; CLASSES],
+    space: RefCell<Space>,
+    schedule: RefCell<collect::Schedule>,
+    /// Old thunks that were updated since the last collection.
+    remembered: RefCell<Vec<Object>>,
+    /// Every `Foreign`, to be dropped when it dies.
+    foreigns: RefCell<Vec<Object>>,
+    roots: Rc<roots::Pool>,
+    /// Set while an object is half filled.
+    paused: Cell<bool>,
+    poll: Arc<Poll>,
+}
+
+impl Heap {
+    pub fn new(size: usize, schedule: collect::Schedule, poll: Arc<Poll>) -> Option<Self> {
+        Some(Self {
+            runs: [const { Cell::new(Run::EMPTY) }; CLASSES],
+            space: RefCell::new(Space::new(Mapping::at_most(size)?)),
+            schedule: RefCell::new(schedule),
+            remembered: RefCell::default(),
+            foreigns: RefCell::default(),
+            roots: Rc::default(),
+            paused: Cell::new(false),
+            poll,
+        })
+    }
+
+    /// Room for an object of `words` words, which the caller fills before anything is forced.
+    #[inline(always)]
+    pub fn allocate(&self, words: usize, header: usize) -> Object {
+        let object = match space::class_of(words) {
+            Some(class) => match self.runs[class].get().take() {
+                Some((object, rest)) => {
+                    self.runs[class].set(rest);
+                    object
+                }
+                None => self.refill(class),
+            },
+            None => self.allocate_large(words),
+        };
+        object.set_word(0, header);
+        object
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn refill(&self, class: usize) -> Object {
+        let mut space = self.space.borrow_mut();
+        let (object, rest) =
+            space.next_run(class).and_then(Run::take).unwrap_or_else(|| exhausted());
+        self.runs[class].set(rest);
+        self.note_growth(&space);
+        object
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn allocate_large(&self, words: usize) -> Object {
+        let mut space = self.space.borrow_mut();
+        let object = space.allocate_large(words).unwrap_or_else(|| exhausted());
+        self.note_growth(&space);
+        object
+    }
+
+    fn note_growth(&self, space: &Space) {
+        if self.schedule.borrow().is_due(space) {
+            self.poll.request();
+        }
+    }
+
+    /// Keeps the collector away while `fill`, which is not ours, fills an object.
+    #[inline(always)]
+    pub fn filling(&self, fill: impl FnOnce()) {
+        let outer = self.paused.replace(true);
+        fill();
+        self.paused.set(outer);
+    }
+
+    /// Notes that an old object was given a new field.
+    #[inline]
+    pub fn remember(&self, object: Object) {
+        self.remembered.borrow_mut().push(object);
+    }
+
+    pub fn adopt_foreign(&self, object: Object) {
+        self.foreigns.borrow_mut().push(object);
+    }
+
+    pub fn root_vec(&self) -> RootVec {
+        RootVec::new(&self.roots)
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        self.foreigns.take().into_iter().for_each(crate::value::drop_foreign);
+    }
+}
+
+pub(crate) use collect::Schedule;

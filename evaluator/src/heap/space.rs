@@ -1,0 +1,341 @@
+//! Cuts the heap's address space into blocks, and blocks into slots of one size.
+//!
+//! A table beside the heap has two bits for each slot. *Used* says that it holds an object.
+//! *Marked* says that the object has survived a collection, and stays set until the next full one.
+
+use super::Mapping;
+use super::object::Object;
+
+const BLOCK: usize = 32 << 10;
+const BITMAP_WORDS: usize = BLOCK / 16 / 64;
+/// Small programs are quicker with small pages, since a huge one must be cleared whole.
+const HUGE_PAGES_FROM: usize = 512 << 10;
+
+/// The slot sizes, in words. Anything larger takes whole blocks.
+#[rustfmt::skip]
+const SIZES: [u16; CLASSES] = [
+    2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 97, 113, 128, 163, 204,
+    256, 315, 409, 512, 682, 1024, 1365, 2048,
+];
+pub(super) const CLASSES: usize = 33;
+
+#[inline(always)]
+pub(super) fn class_of(words: usize) -> Option<usize> {
+    const TABLE: [u8; 2049] = {
+        let (mut table, mut words, mut class) = ([0; 2049], 0, 0);
+        while words < table.len() {
+            class += (words > SIZES[class] as usize) as usize;
+            table[words] = class as u8;
+            words += 1;
+        }
+        table
+    };
+    let class = usize::from(*TABLE.get(words)?);
+    // SAFETY: the table holds indices of `SIZES`.
+    unsafe { std::hint::assert_unchecked(class < CLASSES) };
+    Some(class)
+}
+
+/// The free ones among 64 neighbouring slots.
+#[derive(Clone, Copy)]
+pub(super) struct Run {
+    free: u64,
+    start: usize,
+    slot_size: usize,
+}
+
+impl Run {
+    pub const EMPTY: Self = Self { free: 0, start: 0, slot_size: 0 };
+
+    #[inline(always)]
+    pub fn take(self) -> Option<(Object, Self)> {
+        (self.free != 0).then(|| {
+            let address = self.start + self.free.trailing_zeros() as usize * self.slot_size;
+            (Object::at(address), Self { free: self.free & (self.free - 1), ..self })
+        })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Free,
+    Small {
+        class: u8,
+    },
+    Large {
+        blocks: u32,
+    },
+    /// A later block of the large object that starts in `head`.
+    Tail {
+        head: u32,
+    },
+}
+
+#[derive(Clone)]
+#[repr(C)]
+struct Block {
+    /// Multiplying by this and shifting divides by the slot size. Zero for a large object.
+    reciprocal: u32,
+    /// The bytes that were marked when it was last swept.
+    live: usize,
+    role: Role,
+    marked: [u64; BITMAP_WORDS],
+    used: [u64; BITMAP_WORDS],
+}
+
+impl Block {
+    const FREE: Self = Self {
+        reciprocal: 0,
+        live: 0,
+        role: Role::Free,
+        marked: [0; BITMAP_WORDS],
+        used: [0; BITMAP_WORDS],
+    };
+
+    #[inline(always)]
+    fn slot(&self, offset: usize) -> usize {
+        (offset % BLOCK * self.reciprocal as usize) >> 32
+    }
+
+    fn slot_size(&self) -> usize {
+        match self.role {
+            Role::Small { class } => usize::from(SIZES[usize::from(class)]) * 8,
+            Role::Large { blocks } => blocks as usize * BLOCK,
+            Role::Free | Role::Tail { .. } => 0,
+        }
+    }
+}
+
+/// The bit that marks an object.
+pub(super) struct Mark<'s> {
+    word: &'s mut u64,
+    bit: u64,
+}
+
+impl Mark<'_> {
+    #[inline(always)]
+    pub fn set(self) {
+        *self.word |= self.bit;
+    }
+}
+
+#[derive(Clone, Default)]
+struct Class {
+    /// The block being filled, and the next word of its bitmap.
+    filling: Option<(usize, usize)>,
+    /// Blocks with enough free slots to be worth filling.
+    roomy: Vec<usize>,
+}
+
+pub(super) struct Space {
+    memory: Mapping,
+    blocks: Vec<Block>,
+    /// A bit for each free block.
+    free: Vec<u64>,
+    classes: [Class; CLASSES],
+    /// The blocks that were allocated from since the last sweep.
+    touched: Vec<usize>,
+    /// Bytes allocated since the last sweep.
+    pub young: usize,
+    /// Bytes that have survived one.
+    pub old: usize,
+}
+
+impl Space {
+    pub fn new(memory: Mapping) -> Self {
+        let classes = std::array::from_fn(|_| Class::default());
+        let (blocks, free, touched) = Default::default();
+        Self { memory, blocks, free, classes, touched, young: 0, old: 0 }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.memory.size()
+    }
+
+    /// Hands out some free slots, which count as used from now on.
+    pub fn next_run(&mut self, class: usize) -> Option<Run> {
+        let slot_size = usize::from(SIZES[class]) * 8;
+        loop {
+            let (index, word) = match self.classes[class].filling {
+                Some(place) => place,
+                None => (self.next_block(class)?, 0),
+            };
+            let slots_left = BLOCK / slot_size - word * 64;
+            self.classes[class].filling = (slots_left > 64).then_some((index, word + 1));
+            let used = &mut self.blocks[index].used[word];
+            let free = !*used & u64::MAX >> 64usize.saturating_sub(slots_left);
+            if free != 0 {
+                *used |= free;
+                self.young += free.count_ones() as usize * slot_size;
+                let start = self.memory.start() + index * BLOCK + word * 64 * slot_size;
+                return Some(Run { free, start, slot_size });
+            }
+        }
+    }
+
+    /// Takes back what is left of a run.
+    pub fn give_back(&mut self, run: Run) {
+        if run.free != 0 {
+            let offset = run.start - self.memory.start();
+            let block = &mut self.blocks[offset / BLOCK];
+            block.used[block.slot(offset) / 64] &= !run.free;
+        }
+    }
+
+    fn next_block(&mut self, class: usize) -> Option<usize> {
+        let index = match self.classes[class].roomy.pop() {
+            Some(index) => index,
+            None => {
+                let index = self.claim(1)?;
+                let block = &mut self.blocks[index];
+                block.role = Role::Small { class: class as u8 };
+                block.reciprocal = (1u64 << 32).div_ceil(block.slot_size() as u64) as u32;
+                index
+            }
+        };
+        self.touched.push(index);
+        Some(index)
+    }
+
+    pub fn allocate_large(&mut self, words: usize) -> Option<Object> {
+        let count = words.div_ceil(BLOCK / 8);
+        let head = self.claim(count)?;
+        for block in &mut self.blocks[head + 1..head + count] {
+            block.role = Role::Tail { head: head as u32 };
+        }
+        let block = &mut self.blocks[head];
+        (block.role, block.reciprocal, block.used[0]) =
+            (Role::Large { blocks: count as u32 }, 0, 1);
+        self.touched.push(head);
+        self.young += count * BLOCK;
+        Some(Object::at(self.memory.start() + head * BLOCK))
+    }
+
+    /// Takes the lowest `count` free blocks that lie in a row, growing the heap if need be.
+    fn claim(&mut self, count: usize) -> Option<usize> {
+        let top = self.blocks.len();
+        let fit = self.free_rows().find(|row| row.len() >= count || row.end == top);
+        let first = fit.map_or(top, |row| row.start);
+        let end = first.checked_add(count).filter(|&end| end <= self.capacity() / BLOCK)?;
+        if end > top {
+            if top * BLOCK <= HUGE_PAGES_FROM && end * BLOCK > HUGE_PAGES_FROM {
+                self.memory.prefer_huge_pages(HUGE_PAGES_FROM..self.capacity());
+            }
+            self.blocks.try_reserve(end - top).ok()?;
+            self.blocks.resize(end, Block::FREE);
+            self.free.resize(end.div_ceil(64), 0);
+        }
+        (first..end).for_each(|index| self.free[index / 64] &= !(1 << (index % 64)));
+        Some(first)
+    }
+
+    fn free_rows(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
+        // The first block from `index` on whose bit differs from `skip`'s.
+        let seek = |mut index: usize, skip: u64| {
+            while let Some(word) = self.free.get(index / 64) {
+                match (word ^ skip) >> (index % 64) {
+                    0 => index = (index | 63) + 1,
+                    bits => return index + bits.trailing_zeros() as usize,
+                }
+            }
+            index
+        };
+        let mut end = 0;
+        std::iter::from_fn(move || {
+            let start = seek(end, 0);
+            end = seek(start, u64::MAX);
+            (start < self.blocks.len()).then_some(start..end)
+        })
+    }
+
+    /// The mark of the object at `address`, if it lies in the heap and is not marked yet.
+    #[inline(always)]
+    pub fn unmarked(&mut self, address: usize) -> Option<Mark<'_>> {
+        let offset = address.wrapping_sub(self.memory.start());
+        let block = self.blocks.get_mut(offset / BLOCK)?;
+        let slot = block.slot(offset);
+        let (word, bit) = (&mut block.marked[slot / 64 % BITMAP_WORDS], 1 << (slot % 64));
+        (*word & bit == 0).then_some(Mark { word, bit })
+    }
+
+    /// The object that `address` points into, if there is one.
+    #[inline]
+    pub fn containing(&self, address: usize) -> Option<Object> {
+        let offset = address.wrapping_sub(self.memory.start());
+        let block = self.blocks.get(offset / BLOCK)?;
+        let slot = block.slot(offset);
+        let start = match block.role {
+            Role::Tail { head } => head as usize * BLOCK,
+            _ if block.used[slot / 64] >> (slot % 64) & 1 == 0 => return None,
+            _ => offset / BLOCK * BLOCK + slot * block.slot_size(),
+        };
+        Some(Object::at(self.memory.start() + start))
+    }
+
+    /// Makes every object young again, for a full collection.
+    pub fn unmark_all(&mut self) {
+        self.classes.iter_mut().for_each(|class| class.roomy.clear());
+        self.touched.clear();
+        for (index, block) in self.blocks.iter_mut().enumerate() {
+            if block.slot_size() != 0 {
+                block.marked = [0; BITMAP_WORDS];
+                self.touched.push(index);
+            }
+        }
+    }
+
+    /// Overwrites the dead objects, so that a use of one fails at once.
+    pub fn poison(&self) {
+        for &index in &self.touched {
+            let (block, start) = (&self.blocks[index], self.memory.start() + index * BLOCK);
+            for (word, (used, marked)) in block.used.iter().zip(block.marked).enumerate() {
+                let slot_size = block.slot_size();
+                let mut dead =
+                    Run { free: used & !marked, start: start + word * 64 * slot_size, slot_size };
+                while let Some((object, rest)) = dead.take() {
+                    (0..slot_size / 8)
+                        .for_each(|word| object.set_word(word, 0xdbdb_dbdb_dbdb_dbdb));
+                    dead = rest;
+                }
+            }
+        }
+    }
+
+    /// Frees what is not marked. It reads only the table.
+    pub fn sweep(&mut self) {
+        self.classes.iter_mut().for_each(|class| class.filling = None);
+        self.young = 0;
+        while let Some(index) = self.touched.pop() {
+            let block = &mut self.blocks[index];
+            let survivors: u32 = block.marked.iter().map(|word| word.count_ones()).sum();
+            let live = survivors as usize * block.slot_size();
+            self.old = self.old - std::mem::replace(&mut block.live, live) + live;
+            block.used = block.marked;
+            match block.role {
+                _ if live == 0 => {
+                    for index in index..index + block.slot_size().div_ceil(BLOCK) {
+                        self.blocks[index].role = Role::Free;
+                        self.free[index / 64] |= 1 << (index % 64);
+                    }
+                }
+                Role::Small { class } if BLOCK - live >= block.slot_size().max(BLOCK / 8) => {
+                    self.classes[usize::from(class)].roomy.push(index);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Gives free blocks back to the system, except for the lowest `keep` bytes of them.
+    pub fn release(&self, mut keep: usize) {
+        for row in self.free_rows() {
+            let kept = row.len().min(keep / BLOCK);
+            keep -= kept * BLOCK;
+            // Two blocks make a page on every system.
+            let (start, end) = ((row.start + kept).next_multiple_of(2), row.end / 2 * 2);
+            if start < end {
+                self.memory.release(start * BLOCK..end * BLOCK);
+            }
+        }
+    }
+}

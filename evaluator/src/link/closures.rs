@@ -1,0 +1,168 @@
+//! Links expressions that may never be needed: with no thunk if possible, else with a small one.
+
+use super::Linker;
+use crate::arithmetic::Operator;
+use crate::code::{Body, Capture, Lazy, MAX_ARITY, Speculation};
+use crate::heap::object;
+use crate::syntax::program::{FIXED, Kind, NodeId};
+use crate::{Attrs, List, Path, Result, Str, Value};
+
+/// A list or set of variables and constants is built at once if it has no more nodes than this.
+const SMALL: u32 = 24;
+
+impl Linker<'_> {
+    pub(super) fn lazy(&mut self, id: NodeId) -> Result<Lazy> {
+        Ok(match self.cheap(id)? {
+            Some(lazy) => lazy,
+            None => self.closed(id),
+        })
+    }
+
+    /// A thunk, or the function itself if `id` is one.
+    pub(super) fn closed(&mut self, id: NodeId) -> Lazy {
+        match self.program.node(id).kind {
+            Kind::Lambda | Kind::Pattern if self.is_eager => self.function(id),
+            _ => Lazy::Closed(self.body(id, 0)),
+        }
+    }
+
+    pub(super) fn function(&mut self, id: NodeId) -> Lazy {
+        let nodes = self.program.nodes[id as usize..].iter().take(MAX_ARITY);
+        let arity = nodes.take_while(|node| node.kind == Kind::Lambda).count().max(1);
+        Lazy::Closed(self.body(id, arity as u8))
+    }
+
+    /// An unlinked body that captures the variables which `id` takes from outside.
+    pub(super) fn body(&mut self, id: NodeId, arity: u8) -> &'static Body {
+        self.scratch.searches = self.scratch.searches.wrapping_add(1).max(1);
+        self.scratch.captures.clear();
+        let mut nodes = self.program.nodes[id as usize..self.program.after(id) as usize].iter();
+        while let Some(node) = nodes.next() {
+            if node.kind == Kind::Var && node.a < id {
+                let variable = &mut self.scratch.variables[node.a as usize];
+                let (binder, from) = (node.a, variable.slot);
+                let is_new = std::mem::replace(&mut variable.met_by, self.scratch.searches)
+                    != self.scratch.searches;
+                if is_new && self.constant_variable(binder).is_none() {
+                    self.scratch.captures.push(Capture { binder, from });
+                }
+            } else if node.kind == Kind::Free && self.file.globals[node.a as usize].is_some() {
+                // A global hides every `with`.
+                let next = self.program.after(id) - nodes.len() as u32;
+                nodes = nodes.as_slice()[(node.b - next) as usize..].iter();
+            }
+        }
+        let captures = self.ev.arena.slice(self.scratch.captures.iter().copied());
+        self.ev.arena.put(Body::new(self.file, id, arity, captures))
+    }
+
+    /// A variable or a constant.
+    pub(super) fn immediate(&mut self, id: NodeId) -> Result<Option<Lazy>> {
+        let (ev, node) = (self.ev, self.program.node(id));
+        let constant = match node.kind {
+            Kind::Var => {
+                let variable = self.variable(node.a);
+                let slot = variable.is_ready.then_some(Lazy::Var(variable.slot));
+                return Ok(self.constant_variable(node.a).map(Lazy::Constant).or(slot));
+            }
+            Kind::Int => Value::small_int(node.bits() as i64)
+                .unwrap_or_else(|| ev.constant_number(object::Kind::BigInt, node.bits())),
+            Kind::Float => ev.constant_number(object::Kind::Float, node.bits()),
+            Kind::String => Str::constant(&ev.arena, self.program.text_of(node)).into(),
+            Kind::Path => {
+                Path::constant(&ev.arena, &self.file.resolve_path(ev, self.program.text_of(node))?)
+                    .into()
+            }
+            _ => return Ok(self.constant(id).map(Lazy::Constant)),
+        };
+        Ok(Some(Lazy::Constant(constant)))
+    }
+
+    /// The value of a global, of `builtins.name`, or of an empty list or set.
+    pub(super) fn constant(&self, id: NodeId) -> Option<Value> {
+        let (program, node) = (self.program, self.program.node(id));
+        match node.kind {
+            Kind::Free => self.file.globals[node.a as usize],
+            Kind::List if node.b == id + 1 => Some(List::empty().into()),
+            Kind::Attrs if node.b == id + 1 && self.is_eager => Some(Attrs::empty().into()),
+            Kind::Select if node.a == 1 && self.is_eager => {
+                let mut subject = program.node(id + 1);
+                if subject.kind == Kind::Var && program.node(subject.a).kind == Kind::Source {
+                    subject = program.node(subject.a + 1);
+                }
+                let set = (subject.kind == Kind::Free)
+                    .then(|| self.file.globals[subject.a as usize])??;
+                let key = program.node(program.after(id + 1));
+                if key.kind != Kind::Key || !set.is(self.ev.builtins().into()) {
+                    return None;
+                }
+                // The collector may replace a thunk in the set, so those are looked up each time.
+                set.as_attrs()?.get(self.file.symbol(key.a)).filter(|value| value.is_function())
+            }
+            _ => None,
+        }
+    }
+
+    /// The value of a variable that is defined as a [`constant`](Self::constant). It gets no slot.
+    #[inline]
+    pub(super) fn constant_variable(&self, binder: NodeId) -> Option<Value> {
+        let node = self.program.node(binder);
+        (node.kind == Kind::Name && node.flags & FIXED != 0).then(|| self.constant(node.b))?
+    }
+
+    /// Whatever needs no thunk and captures nothing that is not ready.
+    pub(super) fn cheap(&mut self, id: NodeId) -> Result<Option<Lazy>> {
+        if let Some(lazy) = self.immediate(id)? {
+            return Ok(Some(lazy));
+        }
+        let (program, node) = (self.program, self.program.node(id));
+        if !self.is_eager || program.after(id) - id > SMALL {
+            return Ok(None);
+        }
+        let mut children = program.children(id);
+        Ok(match node.kind {
+            Kind::List if children.all(|item| self.is_immediate(item)) => Some(self.list(id)?),
+            Kind::Attrs
+                if children.all(|child| {
+                    program.node(child).kind == Kind::Name || self.is_immediate(child)
+                }) =>
+            {
+                let set = self.set_literal(&self.names_in_order(id), |this, name| {
+                    this.lazy(program.node(name).b)
+                })?;
+                Some(Lazy::Set(self.ev.arena.put(set)))
+            }
+            Kind::Add => self.speculation(id, Operator::Add, program.operands(id))?,
+            Kind::Call if let Some((operator, operands)) = self.as_arithmetic(id) => {
+                self.speculation(id, operator, operands)?
+            }
+            _ => None,
+        })
+    }
+
+    fn is_immediate(&self, id: NodeId) -> bool {
+        let node = self.program.node(id);
+        match node.kind {
+            Kind::Int | Kind::Float | Kind::String => true,
+            Kind::Var => self.constant_variable(node.a).is_some() || self.variable(node.a).is_ready,
+            _ => self.constant(id).is_some(),
+        }
+    }
+
+    fn speculation(
+        &mut self,
+        id: NodeId,
+        operator: Operator,
+        operands: [NodeId; 2],
+    ) -> Result<Option<Lazy>> {
+        let may_be_int = |id| {
+            matches!(self.program.node(id).kind, Kind::Int | Kind::Var) && self.is_immediate(id)
+        };
+        if !operands.into_iter().all(may_be_int) {
+            return Ok(None);
+        }
+        let operands = [self.lazy(operands[0])?, self.lazy(operands[1])?];
+        let speculation = Speculation { operator, operands, otherwise: self.body(id, 0) };
+        Ok(Some(Lazy::Speculation(self.ev.arena.put(speculation))))
+    }
+}

@@ -1,0 +1,286 @@
+//! Turns one body of a [`Program`] into [`Code`], when it first runs.
+//!
+//! It gives each variable a slot, and works out what each nested function or thunk captures
+//! without linking that too.
+
+mod bindings;
+mod calls;
+mod closures;
+
+use std::cell::Cell;
+
+use crate::code::bind::FromWith;
+use crate::code::control::{Assert, CheckStack, If, Logic, Not};
+use crate::code::operators::{
+    Add, Concat, Equal, Interpolate, InterpolatePath, Part, Position, Update,
+};
+use crate::code::sets::{AttrPath, HasAttr, Key, Select, SelectOne, SelectOr, Step};
+use crate::code::{Body, Capture, Code, Lazy, Op, Operand, Slot, with_locals};
+use crate::source::File;
+use crate::syntax::program::{Kind, NodeId};
+use crate::{Evaluator, Observed, Program, Result, Str};
+
+/// What is known of a variable in the body being linked.
+#[derive(Clone, Copy, Default)]
+struct Variable {
+    slot: Slot,
+    /// Its slot is set by the time that the code being linked runs.
+    is_ready: bool,
+    /// The search for captures that met it last.
+    met_by: u32,
+}
+
+/// Memory that one linking leaves for the next.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    /// By the node that binds each.
+    variables: Vec<Variable>,
+    searches: u32,
+    captures: Vec<Capture>,
+}
+
+struct Linker<'a> {
+    ev: &'a Evaluator,
+    file: &'static File,
+    program: &'static Program,
+    scratch: &'a mut Scratch,
+    /// How many locals are in use here, and the most that ever were.
+    locals: usize,
+    most_locals: usize,
+    depth: usize,
+    /// Whether what is cheap and cannot fail may be evaluated before it is needed.
+    is_eager: bool,
+}
+
+pub(crate) fn link(ev: &Evaluator, body: &Body) -> Result<Code> {
+    let (file, arity) = (body.file, usize::from(body.arity));
+    let scratch = &mut *ev.link_scratch.borrow_mut();
+    if scratch.variables.len() < file.program.nodes.len() {
+        scratch.variables.resize(file.program.nodes.len(), Variable::default());
+    }
+    let is_eager = ev.options.observed < Observed::Thunks;
+    let program = &file.program;
+    let mut linker =
+        Linker { ev, file, program, scratch, locals: 0, most_locals: 0, depth: 0, is_eager };
+    for (index, capture) in body.captures.iter().enumerate() {
+        linker.place(capture.binder, Slot::captured(index));
+    }
+    for parameter in body.node..body.node + arity as u32 {
+        let slot = linker.new_local();
+        linker.place(parameter, slot);
+    }
+    let inner = match program.node(body.node).kind {
+        Kind::Pattern if arity > 0 => linker.pattern(body.node)?,
+        _ => linker.strict(body.node + arity as u32)?,
+    };
+    Ok(with_locals(&ev.arena, arity, linker.most_locals, linker.code(inner)))
+}
+
+impl Linker<'_> {
+    /// Links an expression whose value is needed at once.
+    fn strict(&mut self, id: NodeId) -> Result<Operand> {
+        match self.immediate(id)? {
+            Some(Lazy::Var(slot)) => return Ok(Operand::Var(slot)),
+            Some(Lazy::Constant(value)) if !value.is_thunk() => {
+                return Ok(Operand::Constant(value));
+            }
+            Some(lazy) => return Ok(self.op(lazy)),
+            None => self.ev.check_stack()?,
+        }
+        let locals = self.locals;
+        self.depth += 1;
+        let mut operand = self.compound(id)?;
+        if self.depth.is_multiple_of(64) {
+            operand = self.checking_stack(operand);
+        }
+        self.depth -= 1;
+        self.locals = locals;
+        Ok(operand)
+    }
+
+    fn compound(&mut self, id: NodeId) -> Result<Operand> {
+        let (ev, program, file) = (self.ev, self.program, self.file);
+        let (node, pos) = (program.node(id), file.pos(id));
+        Ok(match node.kind {
+            Kind::Free => {
+                let scope = |var| (self.variable(program.node(var).a).slot, Cell::new(0));
+                let scopes = ev.arena.slice((id + 1..node.b).map(scope));
+                self.op(FromWith {
+                    name: file.symbol(program.free[node.a as usize].name),
+                    pos,
+                    file,
+                    scopes,
+                })
+            }
+            Kind::CurPos => self.op(Position(pos)),
+            Kind::Select | Kind::HasAttr => self.selection(id)?,
+            Kind::Attrs | Kind::Rec | Kind::Let => self.set_or_let(id)?,
+            Kind::With => self.with(id)?,
+            Kind::Call => self.call(id)?,
+            Kind::List => {
+                let list = self.list(id)?;
+                self.op(list)
+            }
+            Kind::Lambda | Kind::Pattern => {
+                let function = self.function(id);
+                self.op(function)
+            }
+            Kind::If => {
+                let [condition, then, otherwise] = self.operands(id)?;
+                self.op(If { condition, then, otherwise, pos })
+            }
+            Kind::Assert => {
+                let [condition, body] = self.operands(id)?;
+                self.op(Assert { condition, body, file, node: id, pos })
+            }
+            Kind::Not => self.operator(id, |[operand], pos| Not(operand, pos))?,
+            Kind::Equal => self.operator(id, Equal::<true>)?,
+            Kind::NotEqual => self.operator(id, Equal::<false>)?,
+            Kind::And => self.operator(id, Logic::<false, false>)?,
+            Kind::Or => self.operator(id, Logic::<true, true>)?,
+            Kind::Implies => self.operator(id, Logic::<false, true>)?,
+            Kind::Update => self.operator(id, Update)?,
+            Kind::Concat => self.concatenation(id)?,
+            Kind::Add => self.sum(id)?,
+            Kind::Interpolate | Kind::InterpolatePath => self.interpolation(id)?,
+            kind => unreachable!("{kind:?} is immediate or no expression"),
+        })
+    }
+
+    fn selection(&mut self, id: NodeId) -> Result<Operand> {
+        let (program, file) = (self.program, self.file);
+        let (node, pos, subject) = (program.node(id), file.pos(id), self.strict(id + 1)?);
+        let key = |step| Key { name: file.symbol(program.node(step).a), hint: Cell::new(0) };
+        let mut next = program.after(id + 1);
+        if node.kind == Kind::Select && program.node(next).kind == Kind::Key && next + 1 == node.b {
+            return Ok(self.op(SelectOne { subject, key: key(next), pos }));
+        }
+        let steps = self.ev.arena.try_slice(node.a as usize, |_| {
+            let step = next;
+            next = program.after(step);
+            match program.node(step).kind {
+                Kind::Key => Ok(Step::Fixed(key(step))),
+                _ => self.strict(step).map(Step::Computed),
+            }
+        })?;
+        let path = AttrPath { subject, steps, pos };
+        Ok(match node.kind {
+            Kind::HasAttr => self.op(HasAttr(path)),
+            _ if next == node.b => self.op(Select(path)),
+            _ => {
+                let default = self.strict(next)?;
+                self.op(SelectOr(path, default))
+            }
+        })
+    }
+
+    /// A chain of `++`, which leans right.
+    fn concatenation(&mut self, id: NodeId) -> Result<Operand> {
+        let program = self.program;
+        let link = |id| (program.node(id).kind == Kind::Concat).then(|| program.after(id + 1));
+        let length = std::iter::successors(Some(id), |&id| link(id)).count();
+        let (mut next, mut pos) = (id, self.file.pos(id));
+        let parts = self.ev.arena.try_slice(length, |_| {
+            let Some(right) = link(next) else { return Ok((self.strict(next)?, pos)) };
+            let operator = std::mem::replace(&mut next, right);
+            pos = self.file.pos(operator);
+            Ok((self.strict(operator + 1)?, pos))
+        })?;
+        Ok(self.op(Concat(parts)))
+    }
+
+    /// A chain of `+`, which leans left: its operators stand in a row, the last one first.
+    fn sum(&mut self, id: NodeId) -> Result<Operand> {
+        let program = self.program;
+        let count =
+            program.nodes[id as usize..].iter().take_while(|node| node.kind == Kind::Add).count();
+        let first = self.strict(id + count as u32)?;
+        let rest = self.ev.arena.try_slice(count, |index| {
+            let operator = id + (count - 1 - index) as u32;
+            Ok((self.strict(program.after(operator + 1))?, self.file.pos(operator)))
+        })?;
+        Ok(self.op(Add { first, rest }))
+    }
+
+    fn interpolation(&mut self, id: NodeId) -> Result<Operand> {
+        let (ev, program, file) = (self.ev, self.program, self.file);
+        let is_path = program.node(id).kind == Kind::InterpolatePath;
+        let parts: &[Part] = self.each_child(id, |this, part| {
+            if is_path && part == id + 1 {
+                let start = file.resolve_path(ev, program.text_of(program.node(part)))?;
+                return Ok((
+                    Operand::Constant(Str::constant(&ev.arena, &start).into()),
+                    file.pos(part),
+                ));
+            }
+            Ok((this.strict(part)?, file.pos(part)))
+        })?;
+        Ok(if is_path {
+            self.op(InterpolatePath(parts, file.pos(id)))
+        } else {
+            self.op(Interpolate(parts))
+        })
+    }
+
+    fn list(&mut self, id: NodeId) -> Result<Lazy> {
+        let items = self.each_child(id, Self::lazy)?;
+        Ok(Lazy::List(self.ev.arena.put(items)))
+    }
+
+    fn each_child<T>(
+        &mut self,
+        id: NodeId,
+        mut link: impl FnMut(&mut Self, NodeId) -> Result<T>,
+    ) -> Result<&'static [T]> {
+        let mut children = self.program.children(id);
+        self.ev
+            .arena
+            .try_slice(children.clone().count(), |_| link(self, children.next().unwrap_or(id)))
+    }
+
+    fn operands<const N: usize>(&mut self, id: NodeId) -> Result<[Operand; N]> {
+        let mut operands = [Operand::Var(Slot::default()); N];
+        for (operand, child) in operands.iter_mut().zip(self.program.children(id)) {
+            *operand = self.strict(child)?;
+        }
+        Ok(operands)
+    }
+
+    fn operator<const N: usize, T: Op>(
+        &mut self,
+        id: NodeId,
+        op: impl FnOnce([Operand; N], crate::Pos) -> T,
+    ) -> Result<Operand> {
+        let operands = self.operands(id)?;
+        Ok(self.op(op(operands, self.file.pos(id))))
+    }
+
+    fn op(&self, op: impl Op) -> Operand {
+        Operand::Code(Code::new(&self.ev.arena, op))
+    }
+
+    fn checking_stack(&self, operand: Operand) -> Operand {
+        self.op(CheckStack(self.code(operand)))
+    }
+
+    fn code(&self, operand: Operand) -> Code {
+        match operand {
+            Operand::Code(code) => code,
+            simple => Code::new(&self.ev.arena, simple),
+        }
+    }
+
+    fn variable(&self, binder: NodeId) -> Variable {
+        self.scratch.variables[binder as usize]
+    }
+
+    fn place(&mut self, binder: NodeId, slot: Slot) {
+        self.scratch.variables[binder as usize] = Variable { slot, is_ready: true, met_by: 0 };
+    }
+
+    fn new_local(&mut self) -> Slot {
+        self.locals += 1;
+        self.most_locals = self.most_locals.max(self.locals);
+        Slot::local(self.locals - 1)
+    }
+}

@@ -1,0 +1,73 @@
+//! One comparison, made at every force and call, that stands for three: the stack is nearly full,
+//! a collection is due, or someone wants evaluation to stop.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use crate::{Error, ErrorKind, Evaluator, Result, stack};
+
+#[derive(Default)]
+pub(crate) struct Poll {
+    /// A stack pointer below this takes the slow path.
+    limit: AtomicUsize,
+    interrupted: AtomicBool,
+}
+
+impl Poll {
+    pub fn request(&self) {
+        self.limit.store(usize::MAX, SeqCst);
+    }
+}
+
+/// Stops evaluation from another thread or from a signal handler.
+#[derive(Clone)]
+pub struct Interrupter(Arc<Poll>);
+
+impl Interrupter {
+    /// Makes the next force or call fail with [`ErrorKind::Interrupted`]. What was being evaluated
+    /// can be forced again later.
+    pub fn interrupt(&self) {
+        self.0.interrupted.store(true, SeqCst);
+        self.0.request();
+    }
+
+    /// Takes back an interrupt that has not struck yet.
+    pub fn withdraw(&self) {
+        self.0.interrupted.store(false, SeqCst);
+    }
+}
+
+impl Evaluator {
+    /// A handle that stops this evaluator.
+    pub fn interrupter(&self) -> Interrupter {
+        Interrupter(self.poll.clone())
+    }
+
+    /// A point at which the collector may run and an interrupt may strike. Forcing a thunk and
+    /// calling a function are such points already; recursion and loops that may do neither call this.
+    #[inline(always)]
+    pub fn safe_point(&self) -> Result<()> {
+        if stack::pointer() < self.poll.limit.load(Relaxed) { self.attend() } else { Ok(()) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn attend(&self) -> Result<()> {
+        self.poll.limit.store(self.stack.start, SeqCst);
+        self.heap.safe_point(self.stack.end);
+        if self.poll.interrupted.swap(false, SeqCst) {
+            return Err(Error::new(ErrorKind::Interrupted, "interrupted"));
+        }
+        self.check_stack()
+    }
+
+    /// Fails if the stack is nearly full. It never collects.
+    #[inline]
+    pub fn check_stack(&self) -> Result<()> {
+        if stack::pointer() < self.stack.start {
+            return Err(Error::other("stack overflow (possible infinite recursion)"));
+        }
+        Ok(())
+    }
+}

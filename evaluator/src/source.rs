@@ -1,0 +1,265 @@
+//! Loaded source files, and positions in them.
+
+use std::cell::OnceCell;
+
+use bstr::ByteSlice;
+
+use crate::syntax::program::{Kind, NONE, NodeId};
+use crate::{
+    Attrs, Builtin, Error, ErrorKind, Evaluator, Path, Program, Result, Symbol, SyntaxError, Value,
+    code, nearest, syntax,
+};
+
+/// A place in some loaded source: an offset into all of them laid end to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Pos(pub(crate) u32);
+
+impl Pos {
+    /// No place.
+    pub const NONE: Self = Self(0);
+
+    /// The position as an integer value, to be kept in a record.
+    #[inline(always)]
+    pub fn to_value(self) -> Value {
+        Value::from_word((self.0 as usize) << 3)
+    }
+
+    /// The reverse of [`to_value`](Self::to_value).
+    #[inline(always)]
+    pub fn from_value(value: Value) -> Self {
+        Self(value.as_int().unwrap_or(0) as u32)
+    }
+}
+
+/// Where a source text came from.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    name: Vec<u8>,
+    /// What relative paths count from, if not from the folder of `name`.
+    base: Option<Vec<u8>>,
+}
+
+impl Origin {
+    /// The file at an absolute path.
+    pub fn file(path: impl Into<Vec<u8>>) -> Self {
+        Self { name: path.into(), base: None }
+    }
+
+    /// Text that messages call `«name»`, and whose relative paths count from `base`.
+    pub fn text(name: &str, base: impl Into<Vec<u8>>) -> Self {
+        Self { name: format!("«{name}»").into(), base: Some(base.into()) }
+    }
+}
+
+/// A source text with the result of compiling it.
+pub struct Source {
+    /// Where it came from.
+    pub origin: Origin,
+    /// The text, for messages and line numbers.
+    pub text: Vec<u8>,
+    /// What [`Program::compile`] made of the text.
+    pub program: std::result::Result<Program, SyntaxError>,
+}
+
+/// A position as people count it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Location {
+    /// The file's path, or a name for text that is in no file.
+    pub name: Vec<u8>,
+    /// Whether it is in a file.
+    pub is_file: bool,
+    /// From 1.
+    pub line: u32,
+    /// From 1, in bytes.
+    pub column: u32,
+}
+
+impl std::fmt::Display for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}:{}:{}", self.name.as_bstr(), self.line, self.column)
+    }
+}
+
+pub(crate) struct File {
+    origin: Origin,
+    pub text: Vec<u8>,
+    pub program: Program,
+    /// The position of its first byte.
+    start: u32,
+    /// The symbol of each of the program's names.
+    symbols: Box<[Symbol]>,
+    /// The value of each of the program's free names, unless it must come from a `with`.
+    pub globals: Box<[Option<Value>]>,
+    line_starts: OnceCell<Vec<u32>>,
+}
+
+impl File {
+    #[inline]
+    pub fn symbol(&self, name: u32) -> Symbol {
+        self.symbols[name as usize]
+    }
+
+    #[inline]
+    pub fn pos(&self, id: NodeId) -> Pos {
+        self.pos_at(self.program.node(id).offset)
+    }
+
+    fn pos_at(&self, offset: u32) -> Pos {
+        Pos(self.start + offset)
+    }
+
+    pub fn offset(&self, pos: Pos) -> usize {
+        ((pos.0 - self.start) as usize).min(self.text.len())
+    }
+
+    pub fn name(&self) -> &[u8] {
+        &self.origin.name
+    }
+
+    /// What a path literal stands for. One that goes on with an interpolation keeps its last slash.
+    pub fn resolve_path(&self, ev: &Evaluator, written: &[u8]) -> Result<Vec<u8>> {
+        let whole = match (written, &self.origin.base) {
+            ([b'/', ..], _) => written.to_vec(),
+            ([b'~', rest @ ..], _) => [&ev.host.home()?, rest].concat(),
+            (_, Some(base)) => [base, &b"/"[..], written].concat(),
+            (_, None) => [self.name(), b"/../", written].concat(),
+        };
+        let mut path = Path::normalize(&whole);
+        if written.ends_with(b"/") && !path.ends_with(b"/") {
+            path.push(b'/');
+        }
+        Ok(path)
+    }
+
+    fn line_and_column(&self, offset: usize) -> (u32, u32) {
+        let starts = self.line_starts.get_or_init(|| {
+            let ends = memchr::memchr2_iter(b'\n', b'\r', &self.text);
+            let ends = ends.filter(|&end| !self.text[end..].starts_with(b"\r\n"));
+            std::iter::once(0).chain(ends.map(|end| end as u32 + 1)).collect()
+        });
+        let line = starts.partition_point(|&start| start as usize <= offset);
+        (line as u32, offset as u32 - starts[line - 1] + 1)
+    }
+
+    /// The name of the binding whose value is the function at `pos`.
+    pub fn function_name(&self, pos: Pos) -> Option<&[u8]> {
+        let (program, offset) = (&self.program, self.offset(pos) as u32);
+        let is_function =
+            |id: NodeId| matches!(program.node(id).kind, Kind::Lambda | Kind::Pattern);
+        let mut id = (0..program.nodes.len() as NodeId)
+            .find(|&id| program.node(id).offset == offset && is_function(id))?;
+        while id > 0 && program.node(id - 1).kind == Kind::Lambda {
+            id -= 1;
+        }
+        let binding = program.nodes.iter().find(|node| node.kind == Kind::Name && node.b == id)?;
+        Some(program.name(binding.a))
+    }
+
+    /// The error for a variable that is nowhere, with the nearest of the names that are somewhere.
+    pub fn undefined(&self, ev: &Evaluator, name: Symbol, others: Vec<Symbol>) -> Error {
+        let binders = self.program.nodes.iter().filter(|node| {
+            matches!(node.kind, Kind::Name | Kind::Lambda | Kind::Pattern) && node.a != NONE
+        });
+        let known = binders.map(|node| self.symbol(node.a)).chain(others).chain(ev.global_names());
+        Error::other(format!("undefined variable '{}'", ev.name(name)))
+            .with_hint(nearest(&ev.name(name), known.map(|name| ev.name(name))))
+    }
+}
+
+impl Evaluator {
+    /// Compiles and loads a source text, and gives a thunk for its value.
+    pub fn parse(&self, text: impl Into<Vec<u8>>, origin: Origin) -> Result<Value> {
+        let text = text.into();
+        let program = Program::compile(&text, self.options.dialect);
+        self.load(Source { origin, text, program }, None)
+    }
+
+    /// Loads a compiled source, and gives a thunk for its value. The attributes of `scope` are
+    /// variables in it. It stays loaded as long as the evaluator lives.
+    pub fn load(&self, source: Source, scope: Option<Attrs>) -> Result<Value> {
+        Ok(code::thunk_of_file(self, self.add_file(source, scope)?))
+    }
+
+    /// A source as `nix-instantiate --parse` prints it.
+    pub fn show(&self, source: Source) -> Result<Vec<u8>> {
+        syntax::show::show(self, self.add_file(source, None)?, 0)
+    }
+
+    fn add_file(&self, source: Source, scope: Option<Attrs>) -> Result<&'static File> {
+        let Source { origin, text, program } = source;
+        let (program, error) = match program {
+            Ok(program) => (program, None),
+            Err(error) => (Program::default(), Some(error)),
+        };
+        let start =
+            self.files.borrow().last().map_or(1, |last| last.start + last.text.len() as u32 + 1);
+        if start as usize + text.len() >= u32::MAX as usize {
+            return Err(Error::other("cannot load more than 4 GiB of source"));
+        }
+        let names = 0..program.name_ends.len() as u32;
+        let symbols: Box<[_]> = names.map(|name| self.intern(program.name(name))).collect();
+        let global = |name| match scope.and_then(|scope| scope.get(name)) {
+            Some(value) => Some(self.keep(value)),
+            None => self.global(name),
+        };
+        let globals = program.free.iter().map(|free| global(symbols[free.name as usize])).collect();
+        let line_starts = OnceCell::new();
+        let file =
+            self.arena.own(File { origin, text, program, start, symbols, globals, line_starts });
+        self.files.borrow_mut().push(file);
+
+        if let Some(SyntaxError { mut message, offset, earlier }) = error {
+            if let Some(location) = earlier.and_then(|offset| self.locate(file.pos_at(offset))) {
+                message += &format!(" at {location}");
+            }
+            return Err(Error::new(ErrorKind::Syntax, message).at(file.pos_at(offset)));
+        }
+        let free = file.program.free.iter().zip(&file.globals);
+        let missing = free.filter(|(free, value)| free.required_at != NONE && value.is_none());
+        match missing.map(|(free, _)| free).min_by_key(|free| free.required_at) {
+            Some(free) => Err(file
+                .undefined(self, file.symbol(free.name), Vec::new())
+                .at(file.pos_at(free.required_at))),
+            None => Ok(file),
+        }
+    }
+
+    pub(crate) fn file_of(&self, pos: Pos) -> Option<&'static File> {
+        let files = self.files.borrow();
+        files[..files.partition_point(|file| file.start <= pos.0)].last().copied()
+    }
+
+    /// Where a position is.
+    pub fn locate(&self, pos: Pos) -> Option<Location> {
+        let file = self.file_of(pos)?;
+        let (line, column) = file.line_and_column(file.offset(pos));
+        Some(Location {
+            name: file.name().to_vec(),
+            is_file: file.origin.base.is_none(),
+            line,
+            column,
+        })
+    }
+
+    /// A position as `__curPos` gives it: `{ file, line, column }`, or `null` if it is in no file.
+    pub fn position_value(&self, pos: Pos) -> Value {
+        // Counting lines means reading the file, and many ask only for its name.
+        static PART: Builtin = Builtin::binary("position", |ev, pos, wants_line| {
+            let location = ev.locate(Pos::from_value(pos));
+            let part = |at: Location| if wants_line.is(Value::TRUE) { at.line } else { at.column };
+            Ok(ev.int(location.map_or(0, part).into()))
+        });
+        let Some(file) = self.file_of(pos).filter(|file| file.origin.base.is_none()) else {
+            return Value::NULL;
+        };
+        let part =
+            |wants_line: bool| self.delay((&PART).into(), [pos.to_value(), wants_line.into()]);
+        let mut builder = self.attrs_builder();
+        builder.insert(Symbol::FILE, self.string(file.name()));
+        builder.insert(Symbol::LINE, part(true));
+        builder.insert(Symbol::COLUMN, part(false));
+        builder.finish(self)
+    }
+}

@@ -1,0 +1,76 @@
+//! Runs code on a native stack of a chosen size, and knows how much of it is left.
+#![expect(unsafe_code)]
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use crate::heap::Mapping;
+
+/// Room for the guard page, and for a signal handler.
+const GUARD: usize = 64 << 10;
+
+thread_local! {
+    /// The lowest usable address of the current stack, if it is one of ours.
+    static END: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+#[inline(always)]
+pub(crate) fn pointer() -> usize {
+    let pointer: usize;
+    // SAFETY: only reads a register.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags));
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!("mov {}, sp", out(reg) pointer, options(nomem, nostack, preserves_flags));
+    }
+    pointer
+}
+
+/// The registers that a function must preserve, which may hold its callers' values.
+#[inline(always)]
+pub(crate) fn saved_registers() -> [usize; 20] {
+    let mut saved = [0; 20];
+    // SAFETY: writes only inside `saved`.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!(
+            "mov [rax], rbx; mov [rax + 8], rbp; mov [rax + 16], r12",
+            "mov [rax + 24], r13; mov [rax + 32], r14; mov [rax + 40], r15",
+            in("rax") saved.as_mut_ptr(),
+            options(nostack, preserves_flags),
+        );
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!(
+            "stp x19, x20, [x0]", "stp x21, x22, [x0, 16]", "stp x23, x24, [x0, 32]",
+            "stp x25, x26, [x0, 48]", "stp x27, x28, [x0, 64]", "str x29, [x0, 80]",
+            "stp d8, d9, [x0, 96]", "stp d10, d11, [x0, 112]", "stp d12, d13, [x0, 128]",
+            "stp d14, d15, [x0, 144]",
+            in("x0") saved.as_mut_ptr(),
+            options(nostack, preserves_flags),
+        );
+    }
+    saved
+}
+
+/// Runs `work` with at least `size` bytes of stack, or gives `None` if there is no such memory.
+pub(crate) fn ensure<R>(size: usize, work: impl FnOnce() -> R) -> Option<R> {
+    if pointer().saturating_sub(END.get()) >= size { Some(work()) } else { fresh(size, |_| work()) }
+}
+
+/// Runs `work` on a new stack, whose addresses it is given.
+pub(crate) fn fresh<R>(size: usize, work: impl FnOnce(std::ops::Range<usize>) -> R) -> Option<R> {
+    let size = size.next_multiple_of(GUARD) + GUARD;
+    let memory = Mapping::new(size)?;
+    memory.forbid(0..GUARD / 2);
+    let usable = memory.start() + GUARD..memory.start() + size;
+    let outer = END.replace(usable.start);
+    // SAFETY: the mapping is page-aligned and outlives the call, and no panic leaves the closure.
+    let result = unsafe {
+        psm::on_stack(memory.start() as *mut u8, size, || {
+            catch_unwind(AssertUnwindSafe(|| work(usable)))
+        })
+    };
+    END.set(outer);
+    Some(result.unwrap_or_else(|panic| resume_unwind(panic)))
+}

@@ -1,0 +1,355 @@
+//! Attribute sets: values in order of their symbols, beside an array of those symbols.
+//!
+//! All sets made by one literal share its array of names and positions. Other sets carry theirs
+//! after their values. A large set updated by a small one is kept as two layers; see
+//! [`update`](super::update).
+
+use std::cell::Cell;
+
+use super::{Tag, Value};
+use crate::heap::object::{Kind, Object, header};
+use crate::heap::{Arena, RootVec};
+use crate::{Evaluator, Pos, Symbol};
+
+/// The names are followed by as many positions.
+const HAS_POSITIONS: u8 = 1;
+/// The names lie in the arena, so other sets may point at them.
+const SHARED_NAMES: u8 = 2;
+
+/// An attribute set.
+#[derive(Clone, Copy)]
+pub struct Attrs(pub(super) Object);
+
+/// One attribute of a set.
+#[derive(Clone, Copy)]
+pub struct Attr {
+    /// Its name.
+    pub name: Symbol,
+    /// Where it was defined.
+    pub pos: Pos,
+    /// Its value, which may be a thunk.
+    pub value: Value,
+}
+
+/// A set that has one layer.
+#[derive(Clone, Copy)]
+pub(super) struct Flat(pub Object);
+
+static EMPTY: [usize; 2] = [header(Kind::Attrs, 0, 0), align_of::<Symbol>()];
+
+impl Flat {
+    #[inline(always)]
+    pub fn empty() -> Self {
+        Self(Object::at(&raw const EMPTY as usize))
+    }
+
+    /// Room for `len` attributes, each of which the caller must [`write`](Self::write).
+    #[inline]
+    pub fn blank(ev: &Evaluator, len: usize, has_positions: bool) -> Self {
+        let names = if has_positions { len } else { len.div_ceil(2) };
+        let flags = if has_positions { HAS_POSITIONS } else { 0 };
+        let object = ev.heap.allocate(2 + len + names, header(Kind::Attrs, flags, len));
+        object.set_word(1, object.place::<Symbol>(2 + len) as usize);
+        Self(object)
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        self.0.payload()
+    }
+
+    #[inline(always)]
+    pub fn has_positions(self) -> bool {
+        self.0.flags() & HAS_POSITIONS != 0
+    }
+
+    #[inline(always)]
+    pub fn names(&self) -> &[Symbol] {
+        // SAFETY: the second word points at `len` symbols, which never change.
+        unsafe { std::slice::from_raw_parts(self.0.word(1) as *const Symbol, self.len()) }
+    }
+
+    #[inline(always)]
+    pub fn value(self, index: usize) -> Value {
+        self.0.field(2 + index)
+    }
+
+    #[inline(always)]
+    pub fn attr(self, index: usize) -> Attr {
+        let name = self.names()[index];
+        let pos = match self.has_positions() {
+            // SAFETY: `len` positions follow the names, and the index was checked above.
+            true => unsafe { *(self.0.word(1) as *const Pos).add(self.len() + index) },
+            false => Pos::NONE,
+        };
+        Attr { name, pos, value: self.value(index) }
+    }
+
+    #[inline(always)]
+    pub fn write(self, index: usize, attr: Attr) {
+        assert!(index < self.len());
+        self.0.set_field(2 + index, attr.value);
+        // SAFETY: `blank` made room for the names, and for positions if the flag is set.
+        unsafe {
+            *(self.0.word(1) as *mut Symbol).add(index) = attr.name;
+            if self.has_positions() {
+                *(self.0.word(1) as *mut Pos).add(self.len() + index) = attr.pos;
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn find(self, name: Symbol) -> Option<usize> {
+        self.names().binary_search(&name).ok()
+    }
+
+    #[inline(always)]
+    fn get_hinted(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
+        let mut index = hint.get() as usize;
+        if self.names().get(index) != Some(&name) {
+            index = self.find(name)?;
+            hint.set(index as u32);
+        }
+        Some(self.value(index))
+    }
+}
+
+impl Attrs {
+    /// `{ }`.
+    #[inline(always)]
+    pub fn empty() -> Self {
+        Self(Flat::empty().0)
+    }
+
+    /// The number of attributes.
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        self.0.payload()
+    }
+
+    /// Whether there are no attributes.
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// The lower layer, and the upper one if there is one.
+    #[inline(always)]
+    pub(super) fn layers(self) -> (Flat, Option<Flat>) {
+        match self.0.kind() {
+            Kind::Layered => (Flat(self.0.field(1).object()), Some(Flat(self.0.field(2).object()))),
+            _ => (Flat(self.0), None),
+        }
+    }
+
+    #[inline(always)]
+    fn find(self, name: Symbol) -> Option<(Flat, usize)> {
+        let (lower, upper) = self.layers();
+        let find = |layer: Flat| Some((layer, layer.find(name)?));
+        upper.and_then(find).or_else(|| find(lower))
+    }
+
+    /// The value of an attribute.
+    pub fn get(self, name: Symbol) -> Option<Value> {
+        self.find(name).map(|(layer, index)| layer.value(index))
+    }
+
+    /// An attribute with its position.
+    pub fn attr(self, name: Symbol) -> Option<Attr> {
+        self.find(name).map(|(layer, index)| layer.attr(index))
+    }
+
+    /// As [`get`](Self::get), looking first where the name was the last time.
+    #[inline(always)]
+    pub(crate) fn get_hinted(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
+        let (lower, upper) = self.layers();
+        if let Some(upper) = upper
+            && let Some(index) = upper.find(name)
+        {
+            return Some(upper.value(index));
+        }
+        lower.get_hinted(name, hint)
+    }
+
+    /// The attributes, in order of their symbols.
+    #[inline(always)]
+    pub fn iter(self) -> impl ExactSizeIterator<Item = Attr> {
+        let (lower, upper) = self.layers();
+        Merge::new(lower, upper.unwrap_or(Flat::empty()), self.len())
+    }
+}
+
+/// Walks two layers at once.
+pub(super) struct Merge {
+    lower: Flat,
+    upper: Flat,
+    in_lower: usize,
+    in_upper: usize,
+    left: usize,
+}
+
+impl Merge {
+    /// `len` is the number of different names.
+    #[inline(always)]
+    pub fn new(lower: Flat, upper: Flat, len: usize) -> Self {
+        Self { lower, upper, in_lower: 0, in_upper: 0, left: len }
+    }
+}
+
+impl Iterator for Merge {
+    type Item = Attr;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Attr> {
+        self.left = self.left.checked_sub(1)?;
+        let name_at =
+            |layer: Flat, index| layer.names().get(index).map_or(u32::MAX, |name: &Symbol| name.0);
+        let (below, above) =
+            (name_at(self.lower, self.in_lower), name_at(self.upper, self.in_upper));
+        let attr = if below < above {
+            self.lower.attr(self.in_lower)
+        } else {
+            self.upper.attr(self.in_upper)
+        };
+        self.in_lower += usize::from(below <= above);
+        self.in_upper += usize::from(above <= below);
+        Some(attr)
+    }
+
+    #[inline(always)]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.left, Some(self.left))
+    }
+}
+
+impl ExactSizeIterator for Merge {}
+
+impl From<Attrs> for Value {
+    #[inline(always)]
+    fn from(attrs: Attrs) -> Self {
+        Self::tagged(attrs.0, Tag::Attrs)
+    }
+}
+
+/// The names and positions of a set literal.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape(&'static [u32]);
+
+impl Shape {
+    /// `keys` are in order of their symbols.
+    pub fn new(arena: &Arena, len: usize, key: impl Fn(usize) -> (Symbol, Pos)) -> Self {
+        let word = |index| if index < len { key(index).0.0 } else { key(index - len).1.0 };
+        Self(arena.slice((0..2 * len).map(word)))
+    }
+
+    /// A set with these names. `value` must force nothing.
+    #[inline(always)]
+    pub fn fill(self, ev: &Evaluator, mut value: impl FnMut(usize) -> Value) -> Attrs {
+        let len = self.0.len() / 2;
+        let object =
+            ev.heap.allocate(2 + len, header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES, len));
+        object.set_word(1, self.0.as_ptr() as usize);
+        (0..len).for_each(|index| object.set_field(2 + index, value(index)));
+        Attrs(object)
+    }
+}
+
+/// A set in the making. Of two attributes with one name, the first wins.
+pub struct AttrsBuilder(RootVec);
+
+impl AttrsBuilder {
+    /// Adds an attribute that has no position.
+    #[inline]
+    pub fn insert(&mut self, name: Symbol, value: Value) {
+        self.push(Attr { name, pos: Pos::NONE, value });
+    }
+
+    /// Adds an attribute.
+    #[inline]
+    pub fn push(&mut self, attr: Attr) {
+        // The name and the position pass for an integer, so that one vector holds everything.
+        self.0.push(Value::from_word((attr.name.0 as usize) << 35 | (attr.pos.0 as usize) << 3));
+        self.0.push(attr.value);
+    }
+
+    /// The set.
+    pub fn finish(mut self, ev: &Evaluator) -> Value {
+        let attr = |&[key, value]: &[Value; 2]| Attr {
+            name: Symbol((key.word() >> 35) as u32),
+            pos: Pos((key.word() >> 3) as u32),
+            value,
+        };
+        let mut pairs = self.0.as_mut_slice().as_chunks_mut::<2>().0;
+        if !pairs.is_sorted_by(|first, second| attr(first).name < attr(second).name) {
+            pairs.sort_by_key(|pair| attr(pair).name);
+            let mut len = 1;
+            for index in 1..pairs.len() {
+                pairs[len] = pairs[index];
+                len += usize::from(attr(&pairs[len]).name != attr(&pairs[len - 1]).name);
+            }
+            pairs = &mut pairs[..len];
+        }
+        if pairs.is_empty() {
+            return Attrs::empty().into();
+        }
+        let set =
+            Flat::blank(ev, pairs.len(), pairs.iter().any(|pair| attr(pair).pos != Pos::NONE));
+        pairs.iter().enumerate().for_each(|(index, pair)| set.write(index, attr(pair)));
+        Attrs(set.0).into()
+    }
+}
+
+impl Extend<Attr> for AttrsBuilder {
+    #[inline]
+    fn extend<I: IntoIterator<Item = Attr>>(&mut self, attrs: I) {
+        attrs.into_iter().for_each(|attr| self.push(attr));
+    }
+}
+
+impl Evaluator {
+    /// Starts a set.
+    #[inline]
+    pub fn attrs_builder(&self) -> AttrsBuilder {
+        AttrsBuilder(self.root_vec())
+    }
+
+    /// A set of these attributes.
+    pub fn attrs<N: AsRef<[u8]>>(&self, attrs: impl IntoIterator<Item = (N, Value)>) -> Value {
+        let mut builder = self.attrs_builder();
+        attrs.into_iter().for_each(|(name, value)| builder.insert(self.intern(name), value));
+        builder.finish(self)
+    }
+
+    pub(crate) fn singleton(&self, attr: Attr) -> Attrs {
+        let set = Flat::blank(self, 1, true);
+        set.write(0, attr);
+        Attrs(set.0)
+    }
+
+    /// A set with the names of `set`, without their positions, and with the values that `value` makes.
+    #[inline]
+    pub fn map_attrs(&self, set: Attrs, mut value: impl FnMut(Attr) -> Value) -> Value {
+        if set.is_empty() {
+            return set.into();
+        }
+        let shares_names = set.0.kind() == Kind::Attrs && set.0.flags() & SHARED_NAMES != 0;
+        let mapped = match shares_names {
+            true => {
+                let object =
+                    self.heap.allocate(2 + set.len(), header(Kind::Attrs, SHARED_NAMES, set.len()));
+                object.set_word(1, set.0.word(1));
+                Flat(object)
+            }
+            false => Flat::blank(self, set.len(), false),
+        };
+        self.heap.filling(|| {
+            for (index, attr) in set.iter().enumerate() {
+                match value(attr) {
+                    value if shares_names => mapped.0.set_field(2 + index, value),
+                    value => mapped.write(index, Attr { value, ..attr }),
+                }
+            }
+        });
+        Attrs(mapped.0).into()
+    }
+}

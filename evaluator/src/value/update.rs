@@ -1,0 +1,76 @@
+//! The `//` operator.
+//!
+//! Overlays and `overrideAttrs` keep changing a few attributes of a large set. Copying it each time
+//! would be most of the memory that evaluation takes, so the result is the large set with the
+//! changes as a layer above it. There are never more than two layers: further changes merge into
+//! the upper one, until that is large enough for a copy to be worth it.
+
+use super::attrs::{Attrs, Flat, Merge};
+use crate::Evaluator;
+use crate::heap::object::{Kind, header};
+
+/// Smaller sets are always copied.
+const LARGE: usize = 16;
+
+impl Evaluator {
+    /// `left // right`.
+    pub fn update(&self, left: Attrs, right: Attrs) -> Attrs {
+        if left.is_empty() {
+            return right;
+        }
+        if right.is_empty() {
+            return left;
+        }
+        let (lower, upper) = left.layers();
+        let changes = match (upper, self.flatten(right)) {
+            (Some(upper), right) => self.merge(upper, right),
+            (None, right) => right,
+        };
+        if lower.len() < LARGE || changes.len() * 2 > lower.len() {
+            return Attrs(self.merge(lower, changes).0);
+        }
+        let added = match upper {
+            Some(_) => right.iter().filter(|attr| left.get(attr.name).is_none()).count(),
+            None => right.len() - shared(lower, changes),
+        };
+        let object = self.heap.allocate(3, header(Kind::Layered, 0, left.len() + added));
+        object.set_field(1, Attrs(lower.0).into());
+        object.set_field(2, Attrs(changes.0).into());
+        Attrs(object)
+    }
+
+    fn flatten(&self, set: Attrs) -> Flat {
+        match set.layers() {
+            (lower, Some(upper)) => self.copy(lower, upper, set.len()),
+            (only, None) => only,
+        }
+    }
+
+    fn merge(&self, lower: Flat, upper: Flat) -> Flat {
+        self.copy(lower, upper, lower.len() + upper.len() - shared(lower, upper))
+    }
+
+    fn copy(&self, lower: Flat, upper: Flat, len: usize) -> Flat {
+        let merged = Flat::blank(self, len, lower.has_positions() || upper.has_positions());
+        Merge::new(lower, upper, len)
+            .enumerate()
+            .for_each(|(index, attr)| merged.write(index, attr));
+        merged
+    }
+}
+
+/// How many names the two have in common.
+fn shared(first: Flat, second: Flat) -> usize {
+    let (few, many) = if first.len() < second.len() { (first, second) } else { (second, first) };
+    if few.len() * 8 < many.len() {
+        return few.names().iter().filter(|&&name| many.find(name).is_some()).count();
+    }
+    let (few, many) = (few.names(), many.names());
+    let (mut in_few, mut in_many, mut count) = (0, 0, 0);
+    while let (Some(one), Some(other)) = (few.get(in_few), many.get(in_many)) {
+        count += usize::from(one == other);
+        in_few += usize::from(one <= other);
+        in_many += usize::from(other <= one);
+    }
+    count
+}

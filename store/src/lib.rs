@@ -1,58 +1,84 @@
 //! The Nix store: its formats, its database and its builds.
 //!
 //! A [`StorePath`] names an object, and a [`StoreDir`] computes such names. A [`Derivation`] says
-//! how to build objects; an [`Instantiator`] gives it its paths.
+//! how to build objects, and an [`Instantiator`] gives it its paths. [`open`] yields the [`Store`]
+//! that the [`Settings`] name, which takes objects and realises [`Target`]s: a [`LocalStore`] does
+//! that itself, in a [`sandbox`]. An evaluator writes through a [`BatchedStore`].
 //!
 //! ```
+//! use std::sync::Arc;
+//!
 //! use nix_exec_store::derivation::{Addressing, Draft, Inputs, Instantiator};
-//! use nix_exec_store::{OutputName, StoreDir};
+//! use nix_exec_store::{Cancel, Config, DerivingPath, OutputName, Text};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let mut config = Config::default();
+//! config.settings.set("store", &format!("local?store={0}/store&state={0}/state", folder.path().display()));
+//! config.settings.set("substituters", "");
+//! let system = config.settings.system();
+//! let store = nix_exec_store::open(&Arc::new(config))?;
 //!
 //! let draft = Draft {
-//!     name: "dummy",
+//!     name: "greeting",
 //!     outputs: &[OutputName::OUT],
 //!     addressing: Addressing::Input,
 //!     inputs: &Inputs::default(),
-//!     system: b"x86_64-darwin",
-//!     builder: b"/usr/bin/env",
-//!     args: &[],
-//!     env: &[("builder", "/usr/bin/env"), ("name", "dummy"), ("system", "x86_64-darwin")],
+//!     system: system.as_bytes(),
+//!     builder: b"/bin/sh",
+//!     args: &["-c", "echo $word > $out"],
+//!     env: &[("word", "hello")],
 //! };
-//! let done = Instantiator::new(StoreDir::default()).instantiate(&draft, &mut |_| unreachable!())?;
-//! assert_eq!(done.path.as_str(), "xs4l5mv0rfzidxh4d5pigka2nsjpdy1r-dummy.drv");
+//! let mut instantiator = Instantiator::new(store.dir().clone());
+//! let drv = instantiator.instantiate(&draft, &mut |input| store.read_derivation(input))?;
+//! store.add_texts(&[Text { path: drv.path.clone(), contents: drv.text, references: drv.references }])?;
+//!
+//! let target = DerivingPath::from(drv.path).output(OutputName::OUT).into();
+//! let built = store.realise(&[target], &Cancel::default())?;
+//! assert_eq!(std::fs::read(store.dir().print(&built[0][&OutputName::OUT]))?, b"hello\n");
 //! # Ok::<(), nix_exec_store::Error>(())
 //! ```
 //!
 //! [`Instantiator`]: derivation::Instantiator
 
 mod batched;
+mod build;
 mod cancel;
 pub mod compression;
 mod content_address;
 pub mod derivation;
 mod deriving_path;
 mod error;
+pub mod export;
 pub mod fs;
 mod hash;
 pub mod http;
+pub mod local;
 mod log;
 pub mod nar;
 mod nix32;
 mod open;
 mod path_info;
+mod references;
+pub mod sandbox;
 pub mod settings;
 mod store;
 mod store_dir;
 mod store_path;
+mod stream;
+#[cfg(test)]
+mod testing;
 mod uri;
 pub mod wire;
 
 pub use batched::{BatchedStore, Filter};
+pub use build::{Missing, hooks};
 pub use cancel::{Cancel, CancelWaker};
 pub use content_address::{CaMethod, ContentAddress};
 pub use derivation::Derivation;
 pub use deriving_path::{DerivingPath, OutputsSpec, Target, placeholder};
 pub use error::{Context, Error, ErrorKind, Result};
 pub use hash::{Hash, HashAlgo, Hasher};
+pub use local::LocalStore;
 pub use log::{Activity, Level, Log};
 pub use open::{open, open_uri};
 pub use path_info::{PathInfo, Text};

@@ -3,7 +3,11 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use rustix::fs::{Access, access};
+
 use crate::error::bail;
+use crate::local::{Layout, LocalStore};
+use crate::settings::{daemon_socket, state_dir, variable};
 use crate::store::invalid_path;
 use crate::{Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri};
 
@@ -13,11 +17,32 @@ pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
 }
 
 /// Opens the store at `uri`. Nothing is created, and no connection made, until it is used.
-pub fn open_uri(uri: &StoreUri, _config: &Arc<Config>) -> Result<Arc<dyn Store>> {
+pub fn open_uri(uri: &StoreUri, config: &Arc<Config>) -> Result<Arc<dyn Store>> {
     Ok(match uri.scheme.as_str() {
+        "auto" => {
+            return open_uri(
+                &StoreUri { scheme: choose_scheme(uri).into(), ..uri.clone() },
+                config,
+            );
+        }
+        "embedded" => Arc::new(LocalStore::new(uri.to_string(), Layout::embedded()?, config)),
+        "local" => Arc::new(LocalStore::new(uri.to_string(), Layout::local(uri)?, config)),
         "dummy" => Arc::new(DummyStore(uri.store_dir()?)),
         scheme => bail!("don't know how to open Nix store with scheme '{scheme}'"),
     })
+}
+
+/// What `auto` means: the daemon, else Nix's own store if it is ours to write, else `embedded`.
+fn choose_scheme(uri: &StoreUri) -> &'static str {
+    let placed = ["root", "state", "store"].iter().any(|key| uri.param(key).is_some());
+    let moved = ["NIX_STORE_DIR", "NIX_STATE_DIR"].iter().any(|name| variable(name).is_some());
+    let writable = || access(state_dir(), Access::READ_OK | Access::WRITE_OK).is_ok();
+    match () {
+        () if placed => "local",
+        () if daemon_socket().exists() => "unix",
+        () if moved || writable() => "local",
+        () => "embedded",
+    }
 }
 
 /// `dummy://`: it holds nothing and takes nothing.

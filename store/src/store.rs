@@ -6,9 +6,11 @@ use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use crate::error::bail;
+use crate::local::LocalStore;
 use crate::{
     CaMethod, Cancel, ContentAddress, Context, Derivation, Error, ErrorKind, HashAlgo, Hasher, Log,
-    OutputName, PathInfo, Result, Settings, StoreDir, StorePath, StorePathSet, Target, Text, nar,
+    Missing, OutputName, PathInfo, Result, Settings, StoreDir, StorePath, StorePathSet, Target,
+    Text, nar,
 };
 
 /// The largest `.drv` file that is read.
@@ -49,6 +51,11 @@ pub trait Store: Send + Sync {
 
     /// The folder its paths lie in, if they are on this machine.
     fn real_dir(&self) -> Option<&Path> {
+        None
+    }
+
+    /// Itself, if it is a local store, which can do more.
+    fn as_local(&self) -> Option<&LocalStore> {
         None
     }
 
@@ -229,6 +236,11 @@ pub trait Store: Send + Sync {
         targets.iter().map(realise).collect()
     }
 
+    /// What [`realise`](Self::realise) would have to do.
+    fn missing(&self, _targets: &[Target], _cancel: &Cancel) -> Result<Missing> {
+        Err(self.unsupported("tell what is missing"))
+    }
+
     /// Writes the log of the last build of `derivation`, and says whether there is one.
     fn write_log(&self, _derivation: &StorePath, _out: &mut dyn Write) -> Result<bool> {
         Ok(false)
@@ -242,6 +254,26 @@ pub trait Store: Send + Sync {
     /// Keeps whatever the symbolic link at the absolute path `link` names, for as long as it exists.
     fn add_indirect_root(&self, _link: &Path) -> Result<()> {
         Err(self.unsupported("keep roots"))
+    }
+
+    /// Makes `link` a symbolic link to `path` that keeps it. Only such a link is ever replaced.
+    fn add_root(&self, path: &StorePath, link: &Path) -> Result<()> {
+        let link = std::path::absolute(link).at("locating", link)?;
+        let in_store = |path: &Path| path.starts_with(self.dir().as_str());
+        if in_store(&link) {
+            bail!(
+                "creating a garbage collector root ({}) in the Nix store is forbidden",
+                link.display()
+            );
+        }
+        if link.symlink_metadata().is_ok()
+            && !link.read_link().is_ok_and(|target| in_store(&target))
+        {
+            bail!("cannot create symlink '{}'; already exists", link.display());
+        }
+        self.add_temp_roots(&[path.clone()].into())?;
+        crate::fs::replace_symlink(Path::new(&self.dir().print(path)), &link)?;
+        self.add_indirect_root(&link)
     }
 
     /// The error for something that this kind of store cannot do.

@@ -64,6 +64,10 @@ impl StorePath {
         }
     }
 
+    pub(crate) fn is_name_byte(byte: u8) -> bool {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.' | b'_' | b'?' | b'=')
+    }
+
     /// `HASH-NAME`.
     pub fn as_str(&self) -> &str {
         &self.0
@@ -91,10 +95,7 @@ impl StorePath {
 }
 
 fn check_characters(name: &[u8]) -> Result<&str> {
-    let legal = |byte: &u8| {
-        byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.' | b'_' | b'?' | b'=')
-    };
-    match (name.iter().position(|byte| !legal(byte)), name.to_str()) {
+    match (name.iter().position(|&byte| !StorePath::is_name_byte(byte)), name.to_str()) {
         (None, Ok(name)) => Ok(name),
         (at, _) => bail!(
             "name '{}' contains illegal character '{}'",

@@ -19,6 +19,14 @@ impl Derivation {
         derivation.addressing()?;
         Ok(derivation)
     }
+
+    /// Reads no further than the outputs.
+    pub(crate) fn outputs_from_aterm(
+        dir: &StoreDir,
+        text: &[u8],
+    ) -> Result<BTreeMap<OutputName, Output>> {
+        Reader { dir, rest: text, dynamic: false }.outputs()
+    }
 }
 
 struct Reader<'a> {
@@ -28,7 +36,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn derivation(&mut self, name: &str) -> Result<Derivation> {
+    fn outputs(&mut self) -> Result<BTreeMap<OutputName, Output>> {
         if self.accept("DrvWithVersion(") {
             let version = self.string()?;
             if version != "xp-dyn-drv" {
@@ -39,7 +47,11 @@ impl Reader<'_> {
         } else {
             self.expect("Derive(")?;
         }
-        let outputs = self.map(Self::output_name, Self::output)?;
+        self.map(Self::output_name, Self::output)
+    }
+
+    fn derivation(&mut self, name: &str) -> Result<Derivation> {
+        let outputs = self.outputs()?;
         let derivations =
             self.next(|reader| reader.map(Self::path, |reader| reader.input_outputs(0)))?;
         if let Some(path) = derivations.keys().find(|path| !path.is_derivation()) {

@@ -4,6 +4,8 @@ mod aterm_read;
 mod aterm_write;
 mod instantiate;
 mod json;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 

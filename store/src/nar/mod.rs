@@ -10,6 +10,8 @@
 
 mod dump;
 mod restore;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use dump::open_flat;
 pub use dump::{FileType, dump, dump_bytes, dump_filtered, dump_flat, hash};

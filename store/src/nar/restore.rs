@@ -12,6 +12,7 @@ use bstr::ByteSlice;
 use super::{CHUNK, MAGIC, MAX_DEPTH};
 use crate::error::bail;
 use crate::fs::remove_tree;
+use crate::stream::TeeReader;
 use crate::wire::{MAX_PATH, WireRead, cut_off};
 use crate::{Context, Result};
 
@@ -31,15 +32,7 @@ pub fn restore(nar: &mut dyn Read, path: &Path) -> Result<()> {
 
 /// Checks one NAR and passes its bytes on. This finds the end of a NAR in a longer stream.
 pub fn copy(nar: &mut dyn Read, out: &mut dyn Write) -> Result<()> {
-    struct Tee<'a>(&'a mut dyn Read, &'a mut dyn Write);
-    impl Read for Tee<'_> {
-        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-            let len = self.0.read(buffer)?;
-            self.1.write_all(&buffer[..len])?;
-            Ok(len)
-        }
-    }
-    parse(&mut Tee(nar, out), &mut Discard, Path::new(""))
+    parse(&mut TeeReader(nar, out), &mut Discard, Path::new(""))
 }
 
 /// The contents of a NAR that holds one plain file of at most `limit` bytes.

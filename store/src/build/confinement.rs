@@ -1,0 +1,168 @@
+//! What a builder is allowed to see.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+
+use super::attrs::Attrs;
+use super::job::Build;
+use crate::error::bail;
+use crate::local::LocalStore;
+use crate::sandbox::{self, Jail};
+use crate::settings::variable;
+use crate::{Context, Result, Store, StorePathSet};
+
+/// The default of `allowed-system-deps`: the system's programs and libraries.
+const SYSTEM_FOLDERS: &[&str] = &[
+    "/bin",
+    "/etc/alternatives",
+    "/etc/ld.so.cache",
+    "/lib",
+    "/lib32",
+    "/lib64",
+    "/libx32",
+    "/sbin",
+    "/usr",
+];
+
+/// A store whose paths do not lie where they are named can be built in only through a sandbox.
+pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<bool> {
+    let (config, layout) = (store.config(), store.layout());
+    let opts_out = attrs.flag("__noChroot", false)?;
+    let wanted = match config.settings.get("sandbox") {
+        Some("relaxed") => !opts_out,
+        _ if !config.settings.flag("sandbox", true)? => false,
+        _ if opts_out => {
+            bail!("it has '__noChroot' set, but that's not allowed when 'sandbox' is 'true'")
+        }
+        _ => true,
+    };
+    if !wanted && !layout.is_diverted() {
+        return Ok(false);
+    }
+    let Err(reason) = sandbox::availability() else { return Ok(true) };
+    if layout.is_diverted() {
+        bail!(
+            "the store in '{}' needs namespaces to build, which this machine forbids ({reason}); try '--store embedded'",
+            layout.real.display()
+        );
+    }
+    if !config.settings.flag("sandbox-fallback", true)? {
+        bail!(
+            "this machine forbids the namespaces that a sandbox needs ({reason}); try '--option sandbox false'"
+        );
+    }
+    if !layout.is_fallback {
+        static WARNED: Once = Once::new();
+        WARNED.call_once(|| {
+            config.log.warn(format_args!(
+                "building without a sandbox, since this machine forbids namespaces ({reason})"
+            ))
+        });
+    }
+    Ok(false)
+}
+
+/// Each path of `__buildSystemDeps`, having checked that it exists and is allowed.
+pub(super) fn system_dependencies(build: &Build<'_>) -> Result<Vec<PathBuf>> {
+    let wanted = build.attrs.strings("__buildSystemDeps")?.unwrap_or_default();
+    if wanted.is_empty() {
+        return Ok(Vec::new());
+    }
+    let allowed = build.store.config().settings.list("allowed-system-deps", SYSTEM_FOLDERS);
+    let allowed: Vec<_> =
+        allowed.into_iter().filter_map(|folder| fs::canonicalize(folder).ok()).collect();
+    let check = |path: String| {
+        if !path.starts_with('/') {
+            bail!("the system dependency '{path}' is not an absolute path");
+        }
+        let resolved = fs::canonicalize(&path)
+            .context(|| format!("the system dependency '{path}' is missing"))?;
+        if !allowed.iter().any(|folder| resolved.starts_with(folder)) {
+            bail!(
+                "the system dependency '{path}' is outside 'allowed-system-deps'; to allow it, pass '--option extra-allowed-system-deps {}'",
+                resolved.display()
+            );
+        }
+        Ok(path.into())
+    };
+    wanted.into_iter().map(check).collect()
+}
+
+/// The sandbox for `build`, with the build `folder` shown at `inside`.
+pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Jail> {
+    let Build { store, attrs, .. } = build;
+    let settings = &store.config().settings;
+    let resolve = |path: &Path| path.canonicalize().at("locating", path);
+    let (real, scratch) = (resolve(&store.layout().real)?, resolve(build.scratch.path())?);
+    fs::create_dir(scratch.join("tmp")).at("creating a folder in", &scratch)?;
+
+    let mut jail = Jail::default();
+    jail.bind("/tmp", scratch.join("tmp"), true);
+    jail.bind(inside, resolve(folder)?, true);
+    jail.bind(store.dir().as_str(), resolve(&build.made())?, true);
+    let shared = share_sandbox_paths(store, &mut jail)?;
+    for input in build
+        .inputs
+        .union(&shared)
+        .filter(|input| !build.drafts.values().any(|draft| draft == *input))
+    {
+        jail.bind(store.dir().print(input), real.join(input.as_str()), false);
+    }
+    for path in system_dependencies(build)? {
+        jail.share(&path, &path, false)?;
+    }
+    if build.has_network {
+        let certificates = settings
+            .http()?
+            .ca_file
+            .or_else(|| variable("NIX_SSL_CERT_FILE"))
+            .or_else(|| variable("SSL_CERT_FILE"));
+        jail.share_network(certificates.as_deref());
+    }
+    let kvm = attrs
+        .strings("requiredSystemFeatures")?
+        .is_some_and(|features| features.iter().any(|it| it == "kvm"));
+    jail.furnish(inside, settings.get("sandbox-dev-shm-size").unwrap_or("50%"), kvm);
+    Ok(jail)
+}
+
+/// Each entry is `PATH` or `PATH=SOURCE`, with `?` at the end if it may be missing.
+/// Yields the closure of those that are in the store.
+fn share_sandbox_paths(store: &LocalStore, jail: &mut Jail) -> Result<StorePathSet> {
+    let mut in_store = StorePathSet::new();
+    for entry in store.config().settings.list("sandbox-paths", &[]) {
+        let (entry, optional) =
+            entry.strip_suffix('?').map_or((entry, false), |entry| (entry, true));
+        let (at, source) = entry.split_once('=').unwrap_or((entry, entry));
+        let (at, mut source) = (Path::new(at), PathBuf::from(source));
+        let mut writable = true;
+        if let Ok(rest) = source.strip_prefix(store.dir().as_str()) {
+            writable = false;
+            let object = store
+                .dir()
+                .split(source.as_os_str().as_encoded_bytes())
+                .ok()
+                .map(|(object, _)| object);
+            if let Some(object) = object
+                && store.is_valid(&object)?
+            {
+                in_store.insert(object);
+                if at == source {
+                    continue;
+                }
+                source = store.layout().real.join(rest);
+            }
+        }
+        let metadata = match fs::metadata(&source) {
+            Err(_) if optional => continue,
+            other => other.at("mounting the 'sandbox-paths' entry", &source)?,
+        };
+        // Root's builders are root on the host, but get only what a build user would.
+        writable &= !rustix::process::geteuid().is_root() || metadata.mode() & 0o022 != 0;
+        jail.share(at, &source, writable)?;
+    }
+    store.add_temp_roots(&in_store)?;
+    Ok(store.closure(&in_store)?.into_iter().map(|info| info.path).collect())
+}

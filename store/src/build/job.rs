@@ -1,0 +1,268 @@
+//! One build, from its locks to its registered outputs.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::attrs::Attrs;
+use super::hooks::{RemoteJob, RemoteSlot};
+use super::monitor::Monitor;
+use super::resolve::Replacements;
+use super::{confinement, environment, failure, fetchurl, outputs};
+use crate::derivation::{Addressing, Output};
+use crate::fs::{if_found, remove_tree, set_mode};
+use crate::local::{LocalStore, PathLocks, Scratch};
+use crate::{
+    Cancel, Context, Derivation, Error, OutputName, OutputPaths, Result, Store, StorePath,
+    StorePathSet, lock, placeholder,
+};
+
+/// A derivation whose inputs are all valid, and all among its sources.
+pub(super) struct Job {
+    pub path: StorePath,
+    pub derivation: Derivation,
+}
+
+/// All that the parts of a build on this machine share.
+pub(super) struct Build<'a> {
+    /// A handle that knows the locks of the outputs are held.
+    pub store: LocalStore,
+    pub job: &'a Job,
+    pub attrs: Attrs<'a>,
+    /// The full name of the `.drv`.
+    pub name: String,
+    /// The closure of the inputs.
+    pub inputs: StorePathSet,
+    /// Where the builder is told to put each output: its own path if that is known and free.
+    pub drafts: OutputPaths,
+    /// Turns the derivation's names for its outputs into the drafts.
+    pub replacements: Replacements,
+    pub scratch: Arc<Scratch>,
+    pub has_network: bool,
+}
+
+impl Job {
+    pub fn is_builtin(&self) -> bool {
+        self.derivation.builder.starts_with(b"builtin:")
+    }
+
+    pub fn known_paths(&self) -> impl Iterator<Item = &StorePath> {
+        self.derivation.outputs.values().filter_map(Output::path)
+    }
+
+    /// `None` if somebody else is at it. A floating output is locked by the name of its derivation.
+    pub fn try_lock(&self, store: &LocalStore) -> Result<Option<PathLocks>> {
+        store.add_temp_roots(&self.known_paths().chain([&self.path]).cloned().collect())?;
+        let place = |(name, output): (&OutputName, &Output)| match output.path() {
+            Some(path) => store.layout().path(path),
+            None => store.layout().real.join(format!("{}.{name}", self.path)),
+        };
+        Ok(PathLocks::try_acquire(&self.derivation.outputs.iter().map(place).collect::<Vec<_>>())?
+            .ok())
+    }
+
+    /// The outputs, if all of them are valid.
+    pub fn finished_outputs(&self, store: &LocalStore) -> Result<Option<OutputPaths>> {
+        let outputs = store.known_outputs(&self.derivation)?;
+        let paths = outputs.values().cloned().collect();
+        store.add_temp_roots(&paths)?;
+        Ok((outputs.len() == self.derivation.outputs.len() && store.valid_paths(&paths)? == paths)
+            .then_some(outputs))
+    }
+
+    fn input_closure(&self, store: &LocalStore) -> Result<StorePathSet> {
+        Ok(store
+            .closure(&self.derivation.inputs.sources)?
+            .into_iter()
+            .map(|info| info.path)
+            .collect())
+    }
+
+    pub fn build_remotely(
+        &self,
+        store: &LocalStore,
+        slot: Box<dyn RemoteSlot>,
+        cancel: &Cancel,
+    ) -> Result<Option<OutputPaths>> {
+        let monitor = Mutex::new(Monitor::new(store, &self.path)?);
+        let outputs = slot.build(&RemoteJob {
+            store: &store.with_locks_held(self.known_paths().cloned().collect()),
+            drv_path: &self.path,
+            derivation: &self.derivation,
+            inputs: &self.input_closure(store)?,
+            output: &|line| lock(&monitor).record(&[line, b"\n"].concat()),
+            cancel,
+        })?;
+        outputs.iter().try_for_each(|outputs| store.remember_outputs(&self.derivation, outputs))?;
+        Ok(outputs)
+    }
+
+    pub fn build_here(
+        &self,
+        store: &LocalStore,
+        locks: &PathLocks,
+        cancel: &Cancel,
+    ) -> Result<OutputPaths> {
+        let attrs = Attrs::new(&self.derivation)?;
+        let name = store.dir().print(&self.path);
+        let doing = || format!("building '{name}'");
+        let on_host =
+            !self.is_builtin() && !confinement::wants_sandbox(store, &attrs).context(doing)?;
+        let (drafts, replacements) = self.drafts(store, on_host)?;
+        let build = Build {
+            store: store.with_locks_held(self.known_paths().cloned().collect()),
+            job: self,
+            name: name.clone(),
+            inputs: self.input_closure(store).context(doing)?,
+            drafts,
+            replacements,
+            scratch: store.new_scratch().context(doing)?,
+            has_network: matches!(self.derivation.addressing()?, Addressing::Fixed(_))
+                || attrs.flag("__network", false)?,
+            attrs,
+        };
+        fs::create_dir(build.made()).at("creating", &build.made())?;
+        let mut monitor = Monitor::new(store, &self.path).context(doing)?;
+        let mut folder = BuildFolder::new(&build, on_host).context(doing)?;
+        let ran = if self.is_builtin() {
+            fetchurl::run(&build, &mut monitor, cancel)
+        } else if on_host {
+            build.run_on_host(&folder.path, locks, &mut monitor, cancel)
+        } else {
+            build.run_in_sandbox(&folder.path, &mut monitor, cancel)
+        };
+        let registered = ran.and_then(|()| outputs::register(&build, &monitor));
+        folder.keep &= registered.is_err() && !cancel.is_cancelled();
+        if folder.keep {
+            store
+                .config()
+                .log
+                .warn(format_args!("keeping build directory '{}'", folder.path.display()));
+        }
+        let outputs = registered?;
+        store.remember_outputs(&self.derivation, &outputs)?;
+        Ok(outputs)
+    }
+
+    /// A builder on the host must not touch a valid output, so it gets a stand-in for that too.
+    fn drafts(&self, store: &LocalStore, on_host: bool) -> Result<(OutputPaths, Replacements)> {
+        let mut drafts = OutputPaths::new();
+        let mut replacements = Replacements::default();
+        let stand_in = |what: &str, name: &str| {
+            store.dir().path(["rewrite:", self.path.as_str(), ":", what], &[0; 32], name)
+        };
+        for (name, output) in &self.derivation.outputs {
+            let draft = match output.path() {
+                None => stand_in(&format!("name:{name}"), &name.path_name(&self.derivation.name))?,
+                Some(path) if on_host && store.is_registered(path)? => {
+                    let draft = stand_in(path.as_str(), path.name())?;
+                    replacements.0.push((path.hash_part().into(), draft.hash_part().into()));
+                    draft
+                }
+                Some(path) => path.clone(),
+            };
+            replacements.0.push((placeholder(name), store.dir().print(&draft)));
+            drafts.insert(name.clone(), draft);
+        }
+        Ok((drafts, replacements))
+    }
+}
+
+impl Build<'_> {
+    /// The folder that holds the drafts once the builder has ended.
+    pub fn made(&self) -> PathBuf {
+        self.scratch.path().join("store")
+    }
+
+    fn run_in_sandbox(&self, folder: &Path, monitor: &mut Monitor, cancel: &Cancel) -> Result<()> {
+        let inside =
+            Path::new(self.store.config().settings.get("sandbox-build-dir").unwrap_or("/build"));
+        let start = || {
+            let program = environment::prepare(self, folder, inside)?;
+            confinement::jail(self, folder, inside)?.start(&program, inside, self.scratch.path())
+        };
+        let (child, output) = start().map_err(|error| self.did_not_start(error))?;
+        monitor.watch(child, output, cancel)?;
+        set_mode(&self.made(), 0o700).at("reading", &self.made())
+    }
+
+    fn run_on_host(
+        &self,
+        folder: &Path,
+        locks: &PathLocks,
+        monitor: &mut Monitor,
+        cancel: &Cancel,
+    ) -> Result<()> {
+        self.store.add_temp_roots(&self.drafts.values().cloned().collect())?;
+        let places = || {
+            self.drafts
+                .values()
+                .map(|draft| (self.store.layout().path(draft), self.made().join(draft.as_str())))
+        };
+        places().try_for_each(|(place, _)| remove_tree(&place))?;
+        let start = || {
+            confinement::system_dependencies(self)?;
+            environment::prepare(self, folder, folder)?.start_on_host(folder, &locks.descriptors())
+        };
+        let (child, output) = start().map_err(|error| self.did_not_start(error))?;
+        let ran = monitor.watch(child, output, cancel);
+        for (place, made) in places() {
+            if let Some(metadata) = if_found(fs::symlink_metadata(&place)).at("reading", &place)? {
+                if metadata.is_dir() {
+                    set_mode(&place, metadata.mode() | 0o700).at("moving", &place)?;
+                }
+                fs::rename(&place, made).at("moving", &place)?;
+            }
+        }
+        ran
+    }
+
+    fn did_not_start(&self, error: Error) -> Error {
+        failure(error.context(format!("builder for '{}' could not start", self.name)))
+    }
+}
+
+/// The empty folder that a builder starts in.
+struct BuildFolder {
+    path: PathBuf,
+    /// The private folder around it, if that is not the scratch folder.
+    top: Option<PathBuf>,
+    keep: bool,
+}
+
+impl BuildFolder {
+    /// In the scratch folder the collector finds it after a crash, so it goes there unless its
+    /// place matters: the user chose one, may want to look, or the builder sees it.
+    fn new(build: &Build<'_>, on_host: bool) -> Result<Self> {
+        let settings = &build.store.config().settings;
+        let keep = settings.flag("keep-failed", false)?;
+        let chosen = settings.get("build-dir").filter(|it| !it.is_empty()).map(PathBuf::from);
+        let top = if keep || on_host || chosen.is_some() {
+            let parent = chosen.unwrap_or_else(std::env::temp_dir);
+            let prefix = format!("nix-build-{}-", build.job.path.name());
+            let private = fs::Permissions::from_mode(0o700);
+            let top =
+                tempfile::Builder::new().prefix(&prefix).permissions(private).tempdir_in(&parent);
+            Some(top.at("creating a build folder in", &parent)?.keep())
+        } else {
+            None
+        };
+        let mut folder = Self {
+            path: top.as_deref().unwrap_or(build.scratch.path()).join("build"),
+            top,
+            keep: false,
+        };
+        fs::create_dir(&folder.path).at("creating", &folder.path)?;
+        folder.keep = keep;
+        Ok(folder)
+    }
+}
+
+impl Drop for BuildFolder {
+    fn drop(&mut self) {
+        if let Some(top) = self.top.as_ref().filter(|_| !self.keep) {
+            let _ = remove_tree(top);
+        }
+    }
+}

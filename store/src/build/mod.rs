@@ -1,0 +1,85 @@
+//! The one builder runner.
+//!
+//! [`plan`] walks down from what is wanted, substitutes what it can, and lists what must be built.
+//! [`schedule`] starts each [`job`] when its inputs are there. A job's builder gets its
+//! [`environment`] and its [`confinement`], and [`outputs`] checks and registers what it made.
+
+mod attrs;
+mod checks;
+mod confinement;
+mod environment;
+mod fetchurl;
+pub mod hooks;
+mod job;
+mod monitor;
+mod outputs;
+mod plan;
+mod resolve;
+mod schedule;
+
+pub(crate) use hooks::Hooks;
+pub use plan::Missing;
+use plan::{Goal, Planner};
+
+use crate::error::bail;
+use crate::local::LocalStore;
+use crate::{Cancel, Derivation, Error, ErrorKind, OutputPaths, Result, Store, StorePath, Target};
+
+/// A derivation that is itself an output can be read only once it is built, so with dynamic
+/// derivations there are several rounds of planning and building.
+pub(crate) fn realise(
+    store: &LocalStore,
+    targets: &[Target],
+    cancel: &Cancel,
+) -> Result<Vec<OutputPaths>> {
+    let mut last_round = Vec::new();
+    loop {
+        let plan = Planner::new(store, cancel, false).plan(targets)?;
+        if let Some(outputs) = plan.finished {
+            return Ok(outputs);
+        }
+        let this_round: Vec<_> = plan.goals.iter().map(|goal| goal.path.clone()).collect();
+        if this_round == last_round {
+            bail!("the build makes no progress; does a derivation depend on itself?");
+        }
+        let config = store.config();
+        if config.log.shows_build_output() && config.settings.flag("print-missing", true)? {
+            plan.missing.report(store, &config.log)?;
+        }
+        schedule::run(store, plan.goals, cancel)?;
+        last_round = this_round;
+    }
+}
+
+pub(crate) fn missing(store: &LocalStore, targets: &[Target], cancel: &Cancel) -> Result<Missing> {
+    Ok(Planner::new(store, cancel, true).plan(targets)?.missing)
+}
+
+impl LocalStore {
+    /// Builds a derivation that need not be in the store, and whose inputs are valid. The caller
+    /// vouches for the paths of its outputs.
+    pub fn build_derivation(
+        &self,
+        path: &StorePath,
+        derivation: Derivation,
+        cancel: &Cancel,
+    ) -> Result<OutputPaths> {
+        plan::require_features(self, &derivation)?;
+        let mut roots = derivation.inputs.references();
+        roots.insert(path.clone());
+        self.add_temp_roots(&roots)?;
+        let goal = Goal {
+            path: path.clone(),
+            derivation: derivation.clone().into(),
+            needs: Vec::new(),
+            blocked: false,
+        };
+        schedule::run(self, vec![goal], cancel)?;
+        self.known_outputs(&derivation)
+    }
+}
+
+/// A build that failed through the fault of its derivation.
+fn failure(message: impl ToString) -> Error {
+    Error::with_kind(ErrorKind::BuildFailed, message.to_string())
+}

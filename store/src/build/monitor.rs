@@ -1,0 +1,199 @@
+//! Watching a builder: its log, its time limits, and how it ends.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, PipeReader, Read, Write};
+use std::os::unix::process::ExitStatusExt;
+use std::time::{Duration, Instant};
+
+use bstr::ByteSlice;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+
+use crate::fs::create_folders;
+use crate::local::LocalStore;
+use crate::sandbox::Child;
+use crate::{Activity, Cancel, Context, Error, ErrorKind, Result, Store, StorePath};
+
+/// A longer line is shown in pieces.
+const MAX_LINE: usize = 16 * 1024;
+
+pub(super) struct Monitor {
+    name: String,
+    activity: Activity,
+    file: Option<File>,
+    size: u64,
+    max_size: u64,
+    timeout: Option<Duration>,
+    max_silence: Option<Duration>,
+    line: Vec<u8>,
+    tail: VecDeque<Vec<u8>>,
+    tail_len: usize,
+}
+
+impl Monitor {
+    pub fn new(store: &LocalStore, derivation: &StorePath) -> Result<Self> {
+        let settings = &store.config().settings;
+        let name = store.dir().print(derivation);
+        let path = store.layout().log(derivation);
+        let create = || {
+            path.parent().map(create_folders).transpose()?;
+            File::create(&path).at("creating the log", &path)
+        };
+        Ok(Self {
+            file: settings.flag("keep-build-log", true)?.then(create).transpose()?,
+            size: 0,
+            max_size: settings.size("max-build-log-size", 0)?,
+            timeout: settings.seconds("timeout")?,
+            max_silence: settings.seconds("max-silent-time")?,
+            line: Vec::new(),
+            tail: VecDeque::new(),
+            tail_len: settings.value("log-lines", 25)?,
+            activity: store.config().log.activity(format_args!("building '{name}'")),
+            name,
+        })
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    /// When a build that starts now runs out of time.
+    pub fn deadline(&self) -> Option<(Instant, Duration)> {
+        self.timeout.map(|limit| (Instant::now() + limit, limit))
+    }
+
+    /// Takes what the builder wrote. A log that cannot be written does not stop the build.
+    pub fn record(&mut self, output: &[u8]) {
+        self.size += output.len() as u64;
+        self.file.take_if(|file| file.write_all(output).is_err());
+        for piece in output.split_inclusive(|&byte| byte == b'\n') {
+            self.line.extend_from_slice(piece);
+            if piece.ends_with(b"\n") || self.line.len() >= MAX_LINE {
+                self.end_line();
+            }
+        }
+    }
+
+    fn end_line(&mut self) {
+        let line = std::mem::take(&mut self.line);
+        // A terminal would show only what follows the last carriage return.
+        let line = line
+            .trim_end_with(|char| char == '\n' || char == '\r')
+            .rsplit_str("\r")
+            .next()
+            .unwrap_or_default();
+        // Nixpkgs announces its phases in lines that are meant for programs.
+        if !line.starts_with(b"@nix {") {
+            self.activity.output(line);
+            self.tail.push_back(line.to_vec());
+            if self.tail.len() > self.tail_len {
+                self.tail.pop_front();
+            }
+        }
+    }
+
+    /// Waits until the builder, and all it started, has ended. Only status 0 is success.
+    pub fn watch(&mut self, child: Child, output: PipeReader, cancel: &Cancel) -> Result<()> {
+        let stopper = child.stopper();
+        let waker = cancel.on_cancel(move || stopper.stop());
+        let broken_limit = self.follow(&child, output);
+        drop(waker);
+        if !self.line.is_empty() {
+            self.end_line();
+        }
+        cancel.check()?;
+        if let Some((kind, what)) = broken_limit? {
+            return Err(self.failure(kind, what));
+        }
+        let status = child.wait()?;
+        match (status.code(), status.signal()) {
+            (Some(0), _) => Ok(()),
+            (Some(code), _) => {
+                Err(self
+                    .failure(ErrorKind::BuildFailed, format_args!("failed with exit code {code}")))
+            }
+            (None, signal) => Err(self.failure(
+                ErrorKind::BuildFailed,
+                format_args!("failed due to signal {}", signal.unwrap_or(0)),
+            )),
+        }
+    }
+
+    /// Yields the limit that the builder broke, or nothing once it has ended.
+    fn follow(
+        &mut self,
+        child: &Child,
+        mut output: PipeReader,
+    ) -> Result<Option<(ErrorKind, String)>> {
+        let overall = self.deadline();
+        let mut heard = Instant::now();
+        let mut buffer = [0; 16 * 1024];
+        let mut open = true;
+        loop {
+            let silence = self.max_silence.map(|limit| (heard + limit, limit, " of silence"));
+            let deadline =
+                overall.map(|(at, limit)| (at, limit, "")).into_iter().chain(silence).min();
+            if let Some((_, limit, why)) = deadline.filter(|(at, ..)| *at <= Instant::now()) {
+                return Ok(Some((
+                    ErrorKind::TimedOut,
+                    format!("timed out after {} seconds{why}", limit.as_secs()),
+                )));
+            }
+            if !open {
+                // Nearly always it is ending already, but it may have closed its output and gone on.
+                if child.has_ended(deadline.is_none())? {
+                    return Ok(None);
+                }
+                std::thread::sleep(
+                    heard.elapsed().clamp(Duration::from_millis(1), Duration::from_millis(50)),
+                );
+                continue;
+            }
+            let patience = deadline.and_then(|(at, ..)| {
+                Timespec::try_from(at.saturating_duration_since(Instant::now())).ok()
+            });
+            if retry_on_intr(|| {
+                poll(&mut [PollFd::new(&output, PollFlags::IN)], patience.as_ref())
+            })? == 0
+            {
+                continue;
+            }
+            match output.read(&mut buffer) {
+                Ok(0) => open = false,
+                Ok(len) => {
+                    heard = Instant::now();
+                    self.record(&buffer[..len]);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error.into()),
+            }
+            if self.max_size != 0 && self.size > self.max_size {
+                return Ok(Some((
+                    ErrorKind::BuildFailed,
+                    format!(
+                        "was killed after writing more than {} bytes of log output",
+                        self.max_size
+                    ),
+                )));
+            }
+        }
+    }
+
+    /// `builder for 'NAME' WHAT`, and the last lines of its log.
+    pub fn failure(&self, kind: ErrorKind, what: impl Display) -> Error {
+        let mut message = format!("builder for '{}' {what}", self.name);
+        if !self.tail.is_empty() {
+            if self.file.is_some() && self.tail.len() == self.tail_len {
+                message += &format!(
+                    ";\nfor the full log, run 'nix-exec --as nix-store --read-log {}'",
+                    self.name
+                );
+            }
+            message += &format!(";\nlast {} log lines:", self.tail.len());
+            self.tail.iter().for_each(|line| message += &format!("\n> {}", line.as_bstr()));
+        }
+        Error::with_kind(kind, message)
+    }
+}

@@ -1,0 +1,304 @@
+//! Running goals in parallel. The caller's thread decides, and each build gets a thread to wait on.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Sender};
+use std::thread::{self, Scope};
+use std::time::Duration;
+
+use super::attrs::Attrs;
+use super::hooks::{RemoteSlot, Reservation};
+use super::job::Job;
+use super::plan::Goal;
+use super::resolve::Resolver;
+use crate::local::LocalStore;
+use crate::{Cancel, Context, Error, Level, OutputPaths, Result, Settings, Store, StorePathSet};
+
+/// How often to look again for a lock or a slot that somebody else holds.
+const RETRY: Duration = Duration::from_millis(20);
+
+/// Builds all `goals` that are not blocked, nor need one that is.
+pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Result<()> {
+    let settings = &store.config().settings;
+    // One switch stops the builders, whether the caller or a failure throws it.
+    let stop = Cancel::default();
+    let forward = stop.clone();
+    let _forwarding = cancel.on_cancel(move || forward.cancel());
+    let mut scheduler = Scheduler {
+        store,
+        stop: &stop,
+        machine: Machine::new(settings)?,
+        keep_going: settings.flag("keep-going", false)?,
+        resolver: Resolver::new(store),
+        waiting_for: goals
+            .iter()
+            .map(|goal| goal.needs.len() + usize::from(goal.blocked))
+            .collect(),
+        dependants: vec![Vec::new(); goals.len()],
+        goals: &goals,
+        fresh: VecDeque::new(),
+        ready: VecDeque::new(),
+        running: 0,
+        failures: Vec::new(),
+    };
+    for (index, goal) in goals.iter().enumerate() {
+        goal.needs.iter().for_each(|&need| scheduler.dependants[need].push(index));
+        scheduler.fresh.extend((scheduler.waiting_for[index] == 0).then_some(index));
+    }
+    thread::scope(|scope| scheduler.run(scope));
+    cancel.check()?;
+    let mut failures = scheduler.failures;
+    let Some(last) = failures.pop() else { return Ok(()) };
+    failures
+        .iter()
+        .for_each(|error| store.config().log.message(Level::Error, format_args!("error: {error}")));
+    Err(last)
+}
+
+/// What this machine can build.
+struct Machine {
+    system: String,
+    other_systems: Vec<String>,
+    features: BTreeSet<String>,
+    max_jobs: usize,
+}
+
+impl Machine {
+    fn new(settings: &Settings) -> Result<Self> {
+        let system = settings.system();
+        let narrow: &[&str] = if system == "x86_64-linux" { &["i686-linux"] } else { &[] };
+        let mut features = vec!["benchmark", "big-parallel", "nixos-test"];
+        let usable = rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK;
+        features.extend(rustix::fs::access("/dev/kvm", usable).is_ok().then_some("kvm"));
+        features.extend(settings.has_feature("ca-derivations").then_some("ca-derivations"));
+        Ok(Self {
+            system,
+            other_systems: settings
+                .list("extra-platforms", narrow)
+                .into_iter()
+                .map(str::to_owned)
+                .collect(),
+            features: settings
+                .list("system-features", &features)
+                .into_iter()
+                .map(str::to_owned)
+                .collect(),
+            max_jobs: settings.max_jobs()?,
+        })
+    }
+
+    /// Why it cannot build `job`, if it cannot.
+    fn objection(&self, job: &Job, name: &str) -> Result<Option<Error>> {
+        let system = &job.derivation.system;
+        let needed =
+            Attrs::new(&job.derivation)?.strings("requiredSystemFeatures")?.unwrap_or_default();
+        let runs = *system == self.system
+            || self.other_systems.iter().any(|other| system == other)
+            || job.is_builtin();
+        let message = if !runs || !needed.iter().all(|feature| self.features.contains(feature)) {
+            format!(
+                "a '{system}' with features {{{}}} is required to build '{name}', but I am a '{}' with features {{{}}}; name such a machine with '--builders'",
+                needed.join(", "),
+                self.system,
+                self.features.iter().map(String::as_str).collect::<Vec<_>>().join(", "),
+            )
+        } else if self.max_jobs == 0 && !job.is_builtin() {
+            format!(
+                "unable to start any build of '{name}'; either increase '--max-jobs' or enable remote builds"
+            )
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Error::new(message)))
+    }
+}
+
+/// One of the `max-jobs` places, which all builds of this process share.
+struct LocalSlot<'a>(&'a AtomicUsize);
+
+impl<'a> LocalSlot<'a> {
+    fn take(running: &'a AtomicUsize, limit: usize) -> Option<Self> {
+        let more = |count| (count < limit).then_some(count + 1);
+        running.fetch_update(Ordering::SeqCst, Ordering::SeqCst, more).ok().map(|_| Self(running))
+    }
+}
+
+impl Drop for LocalSlot<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+enum Place<'a> {
+    Here(LocalSlot<'a>),
+    Remote(Box<dyn RemoteSlot>),
+}
+
+/// A goal whose inputs are there.
+struct Ready {
+    goal: usize,
+    job: Job,
+    objection: Option<Error>,
+    prefers_local: bool,
+    said_waiting: bool,
+}
+
+/// The outputs are `None` if the job must be placed again.
+type Report = (Ready, Result<Option<OutputPaths>>);
+
+struct Scheduler<'a> {
+    store: &'a LocalStore,
+    stop: &'a Cancel,
+    machine: Machine,
+    keep_going: bool,
+    resolver: Resolver<'a>,
+    goals: &'a [Goal],
+    waiting_for: Vec<usize>,
+    dependants: Vec<Vec<usize>>,
+    /// Goals that have just stopped waiting.
+    fresh: VecDeque<usize>,
+    ready: VecDeque<Ready>,
+    running: usize,
+    failures: Vec<Error>,
+}
+
+impl<'a> Scheduler<'a> {
+    fn run<'scope>(&mut self, scope: &'scope Scope<'scope, '_>)
+    where
+        'a: 'scope,
+    {
+        let (reporter, reports) = mpsc::channel::<Report>();
+        while !self.stop.is_cancelled() {
+            while let Some(goal) = self.fresh.pop_front() {
+                self.prepare(goal).unwrap_or_else(|error| self.fail(error));
+            }
+            for _ in 0..self.ready.len() {
+                let Some(ready) = self.ready.pop_front().filter(|_| !self.stop.is_cancelled())
+                else {
+                    break;
+                };
+                self.try_start(ready, scope, &reporter).unwrap_or_else(|error| self.fail(error));
+            }
+            if !self.fresh.is_empty() {
+                continue;
+            }
+            if self.running == 0 && self.ready.is_empty() {
+                break;
+            }
+            let patience = if self.ready.is_empty() { Duration::MAX } else { RETRY };
+            let Ok((ready, outcome)) = reports.recv_timeout(patience) else { continue };
+            self.running -= 1;
+            match outcome {
+                Ok(Some(outputs)) => {
+                    self.finish(ready.goal, &outputs).unwrap_or_else(|error| self.fail(error))
+                }
+                Ok(None) => self.ready.push_front(ready),
+                Err(error) => self.fail(error),
+            }
+        }
+    }
+
+    fn prepare(&mut self, goal: usize) -> Result<()> {
+        let Goal { path, derivation, .. } = &self.goals[goal];
+        let (resolved_path, resolved) = self.resolver.resolve(path, derivation)?;
+        let job = Job { path: resolved_path, derivation: resolved };
+        let attrs = Attrs::new(&job.derivation)?;
+        if job.path != *path {
+            let paths: StorePathSet = job.known_paths().cloned().collect();
+            if !derivation.has_known_paths()
+                && !paths.is_empty()
+                && attrs.allows_substitutes(&self.store.config().settings)?
+                && let Some(substituter) = &self.store.hooks()?.substituter
+            {
+                substituter.substitute(self.store, &paths, self.stop)?;
+            }
+            if let Some(outputs) = job.finished_outputs(self.store)? {
+                return self.finish(goal, &outputs);
+            }
+        }
+        let objection = self.machine.objection(&job, &self.store.dir().print(&job.path))?;
+        let prefers_local =
+            objection.is_none() && (job.is_builtin() || attrs.flag("preferLocalBuild", false)?);
+        self.ready.push_back(Ready { goal, job, objection, prefers_local, said_waiting: false });
+        Ok(())
+    }
+
+    fn place(&self, ready: &Ready) -> Result<Option<Place<'a>>> {
+        let remote = match &self.store.hooks()?.builders {
+            Some(builders) if !ready.prefers_local => builders.reserve(&ready.job.derivation),
+            _ => Reservation::Unable,
+        };
+        match (remote, &ready.objection) {
+            (Reservation::Slot(slot), _) => Ok(Some(Place::Remote(slot))),
+            (Reservation::Busy, Some(_)) => Ok(None),
+            (Reservation::Unable, Some(objection)) => Err(objection.clone()),
+            (_, None) => {
+                Ok(LocalSlot::take(self.store.builders_running(), self.machine.max_jobs.max(1))
+                    .map(Place::Here))
+            }
+        }
+    }
+
+    /// Starts the job, or finds it done, or puts it back in the queue.
+    fn try_start<'scope>(
+        &mut self,
+        mut ready: Ready,
+        scope: &'scope Scope<'scope, '_>,
+        reporter: &Sender<Report>,
+    ) -> Result<()>
+    where
+        'a: 'scope,
+    {
+        let (store, stop) = (self.store, self.stop);
+        let Some(place) = self.place(&ready)? else {
+            self.ready.push_back(ready);
+            return Ok(());
+        };
+        let Some(locks) = ready.job.try_lock(store)? else {
+            if !std::mem::replace(&mut ready.said_waiting, true) {
+                store.config().log.info(format_args!(
+                    "waiting for another build of '{}'...",
+                    store.dir().print(&ready.job.path)
+                ));
+            }
+            self.ready.push_back(ready);
+            return Ok(());
+        };
+        if let Some(outputs) = ready.job.finished_outputs(store)? {
+            return self.finish(ready.goal, &outputs);
+        }
+        let reporter = reporter.clone();
+        let work = move || {
+            let outcome = match place {
+                Place::Here(_slot) => ready.job.build_here(store, &locks, stop).map(Some),
+                Place::Remote(slot) => ready.job.build_remotely(store, slot, stop),
+            };
+            drop(locks);
+            let _ = reporter.send((ready, outcome));
+        };
+        thread::Builder::new()
+            .name("build".into())
+            .spawn_scoped(scope, work)
+            .context(|| "starting a thread for a build")?;
+        self.running += 1;
+        Ok(())
+    }
+
+    fn finish(&mut self, goal: usize, outputs: &OutputPaths) -> Result<()> {
+        self.store.remember_outputs(&self.goals[goal].derivation, outputs)?;
+        for &dependant in &self.dependants[goal] {
+            self.waiting_for[dependant] -= 1;
+            self.fresh.extend((self.waiting_for[dependant] == 0).then_some(dependant));
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, error: Error) {
+        if !self.stop.is_cancelled() {
+            self.failures.push(error);
+        }
+        if !self.keep_going {
+            self.stop.cancel();
+        }
+    }
+}

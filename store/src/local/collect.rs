@@ -1,0 +1,246 @@
+//! The garbage collector.
+//!
+//! It holds `gc.lock` throughout. Others go on working with the roots they have, and wait if they
+//! need a new one. A record goes before its files, so a crash leaves only more garbage.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::LocalStore;
+use super::locks::{Scratch, acquired, open_lock_file};
+use crate::error::bail;
+use crate::fs::{if_found, remove_tree};
+use crate::{
+    Cancel, Context, PathInfo, Result, Store, StorePath, StorePathSet, sort_references_first,
+};
+
+/// How many records are deleted in one transaction. Few, so that it fits in the reserve.
+const BATCH: usize = 64;
+
+/// The valid paths, parted by whether a root keeps them.
+#[derive(Debug, Default)]
+pub struct Liveness {
+    /// Those that a root keeps.
+    pub live: StorePathSet,
+    /// The rest.
+    pub dead: StorePathSet,
+}
+
+/// What a collection removed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Freed {
+    /// How many entries of the store.
+    pub paths: usize,
+    /// The size of their files.
+    pub bytes: u64,
+}
+
+type Graph = BTreeMap<StorePath, PathInfo>;
+
+impl LocalStore {
+    /// What a collection would keep and what it would remove.
+    pub fn liveness(&self) -> Result<Liveness> {
+        let _lock = self.lock_out_new_roots()?;
+        let (live, dead) = self.mark(&self.root_paths()?)?;
+        Ok(Liveness { live, dead: dead.into_keys().collect() })
+    }
+
+    /// Removes what no root keeps, until `max_bytes` are freed.
+    pub fn collect_garbage(&self, max_bytes: u64, cancel: &Cancel) -> Result<Freed> {
+        remove_tree(&self.layout().reserve())?;
+        let _lock = self.lock_out_new_roots()?;
+        let roots = self.root_paths()?;
+        let (live, dead) = self.mark(&roots)?;
+        self.config().log.info("deleting garbage...");
+        let mut freed = Freed::default();
+        // Leftovers go first: they have no records, so removing them takes no space.
+        for name in self.leftovers(&roots, |path| live.contains(path) || dead.contains_key(path))? {
+            cancel.check()?;
+            let place = self.layout().real.join(&name);
+            let scratch =
+                name.as_bytes().starts_with(Scratch::PREFIX.as_bytes()).then(|| File::open(&place));
+            let in_use = match &scratch {
+                Some(lock) => {
+                    !lock.as_ref().is_ok_and(|lock| acquired(lock.try_lock()).unwrap_or(false))
+                }
+                None => false,
+            };
+            if freed.bytes < max_bytes && !in_use {
+                self.remove(Path::new(&name), &mut freed)?;
+            }
+        }
+        self.sweep(dead.into_values(), max_bytes, &mut freed, cancel)?;
+        self.remove_unshared_links()?;
+        Ok(freed)
+    }
+
+    /// Removes `paths`, or fails and removes nothing if one is kept by a root or needed by a path
+    /// that stays. With `ignore_links`, only the roots of processes using the store count.
+    pub fn delete(
+        &self,
+        paths: &StorePathSet,
+        ignore_links: bool,
+        cancel: &Cancel,
+    ) -> Result<Freed> {
+        remove_tree(&self.layout().reserve())?;
+        let _lock = self.lock_out_new_roots()?;
+        let roots = if ignore_links {
+            self.temp_roots()?.into_iter().map(|root| root.path).collect()
+        } else {
+            self.root_paths()?
+        };
+        let (live, mut dead) = self.mark(&roots)?;
+        for path in paths {
+            if roots.contains(path)
+                || live.contains(path)
+                || !self.referrers(path)?.is_subset(paths)
+            {
+                bail!(
+                    "Cannot delete path '{}' since it is still alive. To find out why, use: nix-store --query --roots and nix-store --query --referrers",
+                    self.dir().print(path)
+                );
+            }
+        }
+        let mut freed = Freed::default();
+        for path in paths.iter().filter(|path| !dead.contains_key(path)) {
+            self.remove(Path::new(path.as_str()), &mut freed)?;
+        }
+        self.sweep(
+            paths.iter().filter_map(|path| dead.remove(path)),
+            u64::MAX,
+            &mut freed,
+            cancel,
+        )?;
+        Ok(freed)
+    }
+
+    pub(super) fn lock_out_new_roots(&self) -> Result<File> {
+        drop(self.db()?);
+        let lock = open_lock_file(&self.layout().state.join("gc.lock"))?;
+        if !acquired(lock.try_lock())? {
+            let _waiting = self.config().log.activity("waiting for the big garbage collector lock");
+            lock.lock()?;
+        }
+        Ok(lock)
+    }
+
+    fn root_paths(&self) -> Result<StorePathSet> {
+        self.config().log.info("finding garbage collector roots...");
+        Ok(self.roots()?.into_iter().map(|root| root.path).collect())
+    }
+
+    /// The live paths, and the records of the dead ones.
+    fn mark(&self, roots: &StorePathSet) -> Result<(StorePathSet, Graph)> {
+        let keep_derivations = self.config().settings.flag("keep-derivations", true)?;
+        let keep_outputs = self.config().settings.flag("keep-outputs", false)?;
+        let mut dead = Graph::new();
+        for path in self.all_paths()? {
+            dead.extend(self.path_info(&path)?.map(|info| (path, info)));
+        }
+        let mut live = StorePathSet::new();
+        let mut work: Vec<_> = roots.iter().cloned().collect();
+        while let Some(path) = work.pop() {
+            let Some(info) = dead.remove(&path) else { continue };
+            work.extend(info.references);
+            work.extend(info.deriver.filter(|_| keep_derivations));
+            if keep_outputs && path.is_derivation() {
+                work.extend(self.derivation_outputs(&path)?.into_values().flatten());
+            }
+            live.insert(path);
+        }
+        Ok((live, dead))
+    }
+
+    /// The entries of the store that are not valid paths, and that nobody is about to make valid.
+    fn leftovers(
+        &self,
+        roots: &StorePathSet,
+        is_valid: impl Fn(&StorePath) -> bool,
+    ) -> Result<Vec<OsString>> {
+        // `PATH.lock` and the like share the hash of the path they serve.
+        let claimed: std::collections::BTreeSet<_> =
+            roots.iter().map(|root| root.hash_part().as_bytes()).collect();
+        let folder = &self.layout().real;
+        let mut names = Vec::new();
+        for entry in fs::read_dir(folder).at("listing", folder)? {
+            let name = entry.at("listing", folder)?.file_name();
+            let kept = name == ".links"
+                || name
+                    .as_bytes()
+                    .get(..StorePath::HASH_LEN)
+                    .is_some_and(|hash| claimed.contains(hash))
+                || StorePath::from_base_name(name.as_bytes()).is_ok_and(|path| is_valid(&path));
+            if !kept {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn sweep(
+        &self,
+        dead: impl Iterator<Item = PathInfo>,
+        max_bytes: u64,
+        freed: &mut Freed,
+        cancel: &Cancel,
+    ) -> Result<()> {
+        let order: Vec<_> =
+            sort_references_first(dead)?.into_iter().rev().map(|info| info.path).collect();
+        for batch in order.chunks(if max_bytes == u64::MAX { BATCH } else { 1 }) {
+            cancel.check()?;
+            if freed.bytes >= max_bytes {
+                self.config()
+                    .log
+                    .info(format_args!("deleted more than {max_bytes} bytes; stopping"));
+                break;
+            }
+            let mut db = self.db()?;
+            db.invalidate(batch)
+                .or_else(|_disk_full| db.checkpoint().and_then(|()| db.invalidate(batch)))?;
+            drop(db);
+            batch.iter().try_for_each(|path| self.remove(Path::new(path.as_str()), freed))?;
+        }
+        Ok(())
+    }
+
+    fn remove(&self, name: &Path, freed: &mut Freed) -> Result<()> {
+        self.config().log.info(format_args!("deleting '{}/{}'", self.dir(), name.display()));
+        let place = self.layout().real.join(name);
+        freed.paths += 1;
+        freed.bytes += size_of_tree(&place);
+        remove_tree(&place)
+    }
+
+    /// Nix's `--optimise` keeps a hard link to each file in `.links`.
+    fn remove_unshared_links(&self) -> Result<()> {
+        let folder = self.layout().real.join(".links");
+        for entry in
+            if_found(fs::read_dir(&folder)).at("listing", &folder)?.into_iter().flatten().flatten()
+        {
+            if entry.metadata().is_ok_and(|metadata| metadata.nlink() == 1) {
+                remove_tree(&entry.path())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What removing the tree would free. A file with a second name probably has it in `.links`.
+fn size_of_tree(root: &Path) -> u64 {
+    let mut size = 0;
+    let mut work = vec![root.to_owned()];
+    while let Some(path) = work.pop() {
+        match fs::symlink_metadata(&path) {
+            Ok(it) if it.is_dir() => {
+                work.extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()))
+            }
+            Ok(it) if it.nlink() <= 2 => size += it.len(),
+            _ => {}
+        }
+    }
+    size
+}

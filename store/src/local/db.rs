@@ -1,0 +1,282 @@
+//! The SQLite database that says which paths are valid.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, TransactionBehavior, params};
+use rustc_hash::FxHashMap;
+
+use super::locks::open_lock_file;
+use crate::error::bail;
+use crate::fs::if_found;
+use crate::{
+    Context, Error, Hash, OutputName, OutputPaths, PathInfo, Result, Settings, StoreDir, StorePath,
+    StorePathSet,
+};
+
+const SCHEMA_VERSION: u32 = 10;
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::new(format!("in the store's database: {error}"))
+    }
+}
+
+/// A path to make valid.
+pub(crate) struct Record {
+    pub info: PathInfo,
+    /// If it is a `.drv` file, those of its outputs whose paths it names.
+    pub outputs: OutputPaths,
+}
+
+pub(crate) struct Db {
+    connection: Connection,
+    dir: StoreDir,
+    has_realisations: bool,
+    /// Held shared, so that no Nix changes the schema under us.
+    _schema_lock: File,
+}
+
+impl Db {
+    /// Opens the database in `folder`, creating it if need be.
+    pub fn open(folder: &Path, dir: StoreDir, settings: &Settings) -> Result<Self> {
+        let schema_lock = open_lock_file(&folder.join("big-lock"))?;
+        schema_lock.lock_shared()?;
+        let version_file = folder.join("schema");
+        let version = if_found(fs::read_to_string(&version_file)).at("reading", &version_file)?;
+        match version.as_deref().map(|text| text.trim().parse()) {
+            None | Some(Ok(SCHEMA_VERSION)) => {}
+            Some(Ok(other)) => bail!(
+                "its schema is version {other}, and only {SCHEMA_VERSION} is supported; choose another with '--store'"
+            ),
+            Some(Err(_)) => bail!("'{}' is corrupt", version_file.display()),
+        }
+
+        // SQLite does not wait for others while it changes the journal mode, so creators queue here.
+        let _creating = match version {
+            None => Some(File::open(folder).and_then(|file| file.lock().map(|()| file))?),
+            Some(_) => None,
+        };
+        let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        flags.set(OpenFlags::SQLITE_OPEN_CREATE, version.is_none());
+        let mut connection = Connection::open_with_flags(folder.join("db.sqlite"), flags)?;
+        connection.busy_timeout(Duration::from_secs(3600))?;
+        let sync = if settings.flag("fsync-metadata", true)? { "NORMAL" } else { "OFF" };
+        connection
+            .execute_batch(&format!("PRAGMA foreign_keys = ON; PRAGMA synchronous = {sync}"))?;
+        if version.is_none() && !version_file.exists() {
+            if settings.flag("use-sqlite-wal", true)? {
+                connection.pragma_update(None, "journal_mode", "WAL")?;
+            }
+            create_tables(&mut connection, include_str!("schema.sql"))?;
+            connection.execute_batch("PRAGMA wal_checkpoint")?;
+            let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+            write!(draft, "{SCHEMA_VERSION}")?;
+            draft.as_file().sync_data()?;
+            crate::fs::set_mode(draft.path(), 0o644)?;
+            draft.persist(&version_file).map_err(|failure| failure.error)?;
+        }
+        Ok(Self { connection, dir, has_realisations: false, _schema_lock: schema_lock })
+    }
+
+    fn paths(&self, sql: &str, params: impl Params) -> Result<StorePathSet> {
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let rows =
+            statement.query_and_then(params, |row| self.dir.parse(row.get::<_, String>(0)?))?;
+        rows.collect()
+    }
+
+    pub fn valid_paths<'a>(
+        &mut self,
+        paths: impl IntoIterator<Item = &'a StorePath>,
+    ) -> Result<StorePathSet> {
+        let snapshot = self.connection.transaction()?;
+        let mut valid = StorePathSet::new();
+        for path in paths {
+            if id_of(&snapshot, &self.dir, path)?.is_some() {
+                valid.insert(path.clone());
+            }
+        }
+        Ok(valid)
+    }
+
+    pub fn all_paths(&self) -> Result<StorePathSet> {
+        self.paths("SELECT path FROM ValidPaths", [])
+    }
+
+    pub fn referrers(&self, path: &StorePath) -> Result<StorePathSet> {
+        self.paths(
+            "SELECT path FROM Refs JOIN ValidPaths ON referrer = id
+             WHERE reference = (SELECT id FROM ValidPaths WHERE path = ?)",
+            [self.dir.print(path)],
+        )
+    }
+
+    pub fn derivers(&self, path: &StorePath) -> Result<StorePathSet> {
+        self.paths(
+            "SELECT v.path FROM DerivationOutputs o JOIN ValidPaths v ON o.drv = v.id WHERE o.path = ?",
+            [self.dir.print(path)],
+        )
+    }
+
+    pub fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
+        let mut statement = self.connection.prepare_cached(
+            "SELECT id, hash, narSize, deriver, registrationTime, ultimate, sigs, ca FROM ValidPaths WHERE path = ?",
+        )?;
+        let mut rows = statement.query([self.dir.print(path)])?;
+        let Some(row) = rows.next()? else { return Ok(None) };
+        let text =
+            |column| row.get::<_, Option<String>>(column).map(|it| it.filter(|it| !it.is_empty()));
+        let number = |column| row.get::<_, Option<i64>>(column).map(|it| it.unwrap_or(0) as u64);
+        Ok(Some(PathInfo {
+            path: path.clone(),
+            nar_hash: Hash::parse(&text(1)?.unwrap_or_default(), None)?,
+            nar_size: number(2)?,
+            deriver: text(3)?.map(|deriver| self.dir.parse(deriver)).transpose()?,
+            registration_time: number(4)?,
+            ultimate: number(5)? == 1,
+            signatures: text(6)?
+                .unwrap_or_default()
+                .split_whitespace()
+                .map(str::to_owned)
+                .collect(),
+            ca: text(7)?.map(|address| address.parse()).transpose()?,
+            references: self.paths(
+                "SELECT path FROM Refs JOIN ValidPaths ON reference = id WHERE referrer = ?",
+                [row.get::<_, i64>(0)?],
+            )?,
+        }))
+    }
+
+    /// Makes all of `records` valid, or none. A path that is valid already has its record updated.
+    pub fn register(&mut self, records: &[Record]) -> Result<()> {
+        let dir = &self.dir;
+        let transaction =
+            self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        let mut ids = FxHashMap::default();
+        for Record { info, outputs } in records {
+            let signatures =
+                info.signatures.iter().map(String::as_str).collect::<Vec<_>>().join(" ");
+            let values = params![
+                dir.print(&info.path),
+                hash_key(&info.nar_hash),
+                info.nar_size as i64,
+                info.ultimate.then_some(1),
+                Some(signatures).filter(|it| !it.is_empty()),
+                info.ca.map(|address| address.to_string()),
+                info.deriver.as_ref().map(|deriver| dir.print(deriver)),
+                if info.registration_time == 0 { now } else { info.registration_time } as i64,
+            ];
+            let id = if let Some(id) = id_of(&transaction, dir, &info.path)? {
+                let update = "UPDATE ValidPaths SET hash = ?2, narSize = ?3, ultimate = ?4, sigs = ?5, ca = ?6 WHERE path = ?1";
+                transaction.prepare_cached(update)?.execute(&values[..6])?;
+                id
+            } else {
+                let insert = "INSERT INTO ValidPaths (path, hash, narSize, ultimate, sigs, ca, deriver, registrationTime)
+                              VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+                transaction.prepare_cached(insert)?.insert(values)?
+            };
+            ids.insert(&info.path, id);
+            for (name, path) in outputs {
+                let insert =
+                    "INSERT OR IGNORE INTO DerivationOutputs (drv, id, path) VALUES (?, ?, ?)";
+                transaction.prepare_cached(insert)?.execute((
+                    id,
+                    name.as_str(),
+                    dir.print(path),
+                ))?;
+            }
+        }
+        let mut insert = transaction
+            .prepare_cached("INSERT OR IGNORE INTO Refs (referrer, reference) VALUES (?, ?)")?;
+        for Record { info, .. } in records {
+            for reference in &info.references {
+                if !ids.contains_key(reference) {
+                    let id = id_of(&transaction, dir, reference)?;
+                    ids.insert(
+                        reference,
+                        id.ok_or_else(|| missing_reference(dir, &info.path, reference))?,
+                    );
+                }
+                insert.execute((ids[&info.path], ids[reference]))?;
+            }
+        }
+        drop(insert);
+        Ok(transaction.commit()?)
+    }
+
+    /// Makes all of `paths` invalid, or none. Each must come before those it refers to.
+    pub fn invalidate(&mut self, paths: &[StorePath]) -> Result<()> {
+        let transaction =
+            self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        for path in paths {
+            transaction
+                .prepare_cached("DELETE FROM ValidPaths WHERE path = ?")?
+                .execute([self.dir.print(path)])?;
+        }
+        Ok(transaction.commit()?)
+    }
+
+    /// Moves the log into the database, so that the next change finds room in the log.
+    pub fn checkpoint(&self) -> Result<()> {
+        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint")?)
+    }
+
+    fn need_realisations(&mut self) -> Result<()> {
+        if !self.has_realisations {
+            create_tables(&mut self.connection, include_str!("realisations.sql"))?;
+            self.has_realisations = true;
+        }
+        Ok(())
+    }
+
+    /// What `output` of the derivation with the masked hash `derivation` turned out to be.
+    pub fn realisation(
+        &mut self,
+        derivation: &Hash,
+        output: &OutputName,
+    ) -> Result<Option<StorePath>> {
+        self.need_realisations()?;
+        let sql = "SELECT path FROM Realisations r JOIN ValidPaths v ON r.outputPath = v.id
+                   WHERE drvPath = ? AND outputName = ?";
+        Ok(self.paths(sql, (hash_key(derivation), output.as_str()))?.pop_first())
+    }
+
+    /// Records what outputs turned out to be. An earlier record stands.
+    pub fn add_realisations(&mut self, derivation: &Hash, outputs: &OutputPaths) -> Result<()> {
+        self.need_realisations()?;
+        let transaction =
+            self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        for (name, path) in outputs {
+            transaction.execute(
+                "INSERT INTO Realisations (drvPath, outputName, outputPath, signatures)
+                 SELECT ?1, ?2, id, '' FROM ValidPaths WHERE path = ?3
+                 AND NOT EXISTS (SELECT 1 FROM Realisations WHERE drvPath = ?1 AND outputName = ?2)",
+                (hash_key(derivation), name.as_str(), self.dir.print(path)),
+            )?;
+        }
+        Ok(transaction.commit()?)
+    }
+}
+
+fn create_tables(connection: &mut Connection, schema: &str) -> Result<()> {
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    transaction.execute_batch(schema)?;
+    Ok(transaction.commit()?)
+}
+
+fn id_of(connection: &Connection, dir: &StoreDir, path: &StorePath) -> Result<Option<i64>> {
+    let mut statement = connection.prepare_cached("SELECT id FROM ValidPaths WHERE path = ?")?;
+    Ok(statement.query_row([dir.print(path)], |row| row.get(0)).optional()?)
+}
+
+fn hash_key(hash: &Hash) -> String {
+    format!("{}:{}", hash.algo(), hash.to_base16())
+}
+
+pub(super) fn missing_reference(dir: &StoreDir, path: &StorePath, reference: &StorePath) -> Error {
+    crate::store::invalid_path(dir, reference).context(format!("adding '{}'", dir.print(path)))
+}

@@ -1,0 +1,197 @@
+//! What keeps paths from collection: links, the temporary roots of processes that use the store,
+//! and whatever any process has open.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use rustc_hash::FxHashSet;
+
+use super::layout::Layout;
+use super::locks::{acquired, open_lock_file, retire};
+use super::{LocalStore, processes};
+use crate::fs::if_found;
+use crate::{Context, Log, Result, Store, StorePath, StorePathSet};
+
+/// A reason to keep a path.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Root {
+    /// A link, a file under `/proc`, or `{temp:PID}`.
+    pub holder: PathBuf,
+    /// The path that it keeps.
+    pub path: StorePath,
+}
+
+/// This handle's file under `temproots/`, which counts for as long as it is locked.
+pub(super) struct TempRoots {
+    path: PathBuf,
+    file: File,
+    len: u64,
+    collector_lock: File,
+    listed: FxHashSet<StorePath>,
+}
+
+impl TempRoots {
+    pub fn create(layout: &Layout) -> Result<Self> {
+        let folder = layout.state.join("temproots");
+        // Files of processes that were killed would pile up until the next collection.
+        for entry in fs::read_dir(&folder).at("listing", &folder)?.flatten() {
+            let _ = open_if_alive(&entry.path());
+        }
+        let collector_lock = open_lock_file(&layout.state.join("gc.lock"))?;
+        loop {
+            let prefix = format!("{}-", std::process::id());
+            let draft = tempfile::Builder::new().prefix(&prefix).append(true).tempfile_in(&folder);
+            let (file, path) =
+                draft.and_then(|draft| Ok(draft.keep()?)).at("creating a file in", &folder)?;
+            file.lock().at("locking", &path)?;
+            if file.metadata().at("locking", &path)?.nlink() > 0 {
+                return Ok(Self {
+                    path,
+                    file,
+                    len: 0,
+                    collector_lock,
+                    listed: FxHashSet::default(),
+                });
+            }
+        }
+    }
+
+    /// A collector reads the roots once, so none may be added while it runs.
+    pub fn add(&mut self, layout: &Layout, paths: &StorePathSet, log: &Log) -> Result<()> {
+        let mut entries = Vec::new();
+        for path in paths.iter().filter(|path| !self.listed.contains(path)) {
+            layout.dir.print_into(path, &mut entries);
+            entries.push(0);
+        }
+        if entries.is_empty() {
+            return Ok(());
+        }
+        if !acquired(self.collector_lock.try_lock_shared())? {
+            let _waiting = log.activity("waiting for the garbage collector");
+            self.collector_lock.lock_shared()?;
+        }
+        // On a full disk, half an entry must not spoil the next.
+        let written =
+            self.file.write_all(&entries).inspect_err(|_| _ = self.file.set_len(self.len));
+        self.collector_lock.unlock()?;
+        written.at("writing", &self.path)?;
+        self.len += entries.len() as u64;
+        self.listed.extend(paths.iter().cloned());
+        Ok(())
+    }
+}
+
+impl Drop for TempRoots {
+    fn drop(&mut self) {
+        retire(&self.path, &self.file);
+    }
+}
+
+/// Opens a file of temporary roots, or removes it if its owner is gone.
+fn open_if_alive(path: &Path) -> io::Result<Option<File>> {
+    let Some(file) = if_found(File::options().read(true).append(true).open(path))? else {
+        return Ok(None);
+    };
+    if acquired(file.try_lock())? {
+        // Nix names its file after its process, so by now the name may belong to a new file.
+        if file.metadata()?.nlink() > 0 {
+            retire(path, &file);
+        }
+        return Ok(None);
+    }
+    Ok(Some(file))
+}
+
+impl LocalStore {
+    /// Every root. Those of a running process may name paths that are not valid yet.
+    pub fn roots(&self) -> Result<BTreeSet<Root>> {
+        // A process hands a path from its temporary roots to a link or a child, and then ends.
+        // Looking in the same order cannot miss the path.
+        let mut roots = self.temp_roots()?;
+        let mut others = BTreeSet::new();
+        for folder in ["gcroots", "profiles"] {
+            self.find_links(&self.layout().state.join(folder), &mut others)?;
+        }
+        processes::find_roots(self.layout(), &mut others);
+        let valid = self.db()?.valid_paths(others.iter().map(|root| &root.path))?;
+        roots.extend(others.into_iter().filter(|root| valid.contains(&root.path)));
+        Ok(roots)
+    }
+
+    pub(super) fn temp_roots(&self) -> Result<BTreeSet<Root>> {
+        drop(self.db()?);
+        let folder = self.layout().state.join("temproots");
+        let mut roots = BTreeSet::new();
+        for entry in fs::read_dir(&folder).at("listing", &folder)? {
+            let entry = entry.at("listing", &folder)?;
+            let Some(mut file) = open_if_alive(&entry.path()).at("opening", &entry.path())? else {
+                continue;
+            };
+            let mut text = Vec::new();
+            file.read_to_end(&mut text).at("reading", &entry.path())?;
+            let name = entry.file_name().into_vec();
+            let process = name.split_str("-").next().unwrap_or_default().as_bstr();
+            let holder = PathBuf::from(format!("{{temp:{process}}}"));
+            let paths = text.split_str("\0").filter_map(|entry| self.dir().parse(entry).ok());
+            roots.extend(paths.map(|path| Root { holder: holder.clone(), path }));
+        }
+        Ok(roots)
+    }
+
+    /// Links into the store count, and links to such links, and files named as store paths are.
+    fn find_links(&self, place: &Path, roots: &mut BTreeSet<Root>) -> Result<()> {
+        let Some(metadata) = if_found(fs::symlink_metadata(place)).at("reading the root", place)?
+        else {
+            return Ok(());
+        };
+        let mut found =
+            |holder: &Path, path| roots.insert(Root { holder: holder.to_owned(), path });
+        if metadata.is_dir() {
+            for entry in fs::read_dir(place).at("listing the roots in", place)? {
+                self.find_links(&entry.at("listing the roots in", place)?.path(), roots)?;
+            }
+        } else if let Ok(target) = fs::read_link(place) {
+            let target = place.parent().unwrap_or(place).join(target);
+            if let Some(path) = self.object_at(&target) {
+                found(place, path);
+                return Ok(());
+            }
+            match fs::read_link(&target) {
+                Ok(next) => _ = self.object_at(&next).map(|path| found(&target, path)),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    if place.starts_with(self.layout().state.join("gcroots/auto")) {
+                        let (from, to) = (place.display(), target.display());
+                        self.config()
+                            .log
+                            .info(format_args!("removing stale link from '{from}' to '{to}'"));
+                        if_found(fs::remove_file(place)).at("removing", place)?;
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    self.config()
+                        .log
+                        .info(format_args!("cannot read potential root '{}'", target.display()));
+                }
+                Err(_not_a_link) => {}
+            }
+        } else if let Ok(path) =
+            StorePath::from_base_name(place.file_name().unwrap_or_default().as_bytes())
+        {
+            found(place, path);
+        }
+        Ok(())
+    }
+
+    /// The object that `place` is in, by where it is named or by where it lies.
+    fn object_at(&self, place: &Path) -> Option<StorePath> {
+        let inside = place
+            .strip_prefix(self.dir().as_str())
+            .or_else(|_| place.strip_prefix(&self.layout().real));
+        StorePath::from_base_name(inside.ok()?.iter().next()?.as_bytes()).ok()
+    }
+}

@@ -1,0 +1,104 @@
+//! Showing a user's command the store where its paths are named.
+#![allow(unsafe_code)]
+
+use std::ffi::{CString, OsStr};
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::mount::MountPropagationFlags;
+use rustix::process::{getegid, geteuid};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+use super::steps::{NewRoot, Step, become_user, c_string};
+use crate::{Context, Result, Store};
+
+/// The host's file system with one change: a store appears in the folder its paths are named in.
+/// It is no sandbox.
+#[derive(Clone, Debug)]
+pub struct StoreView {
+    named: PathBuf,
+    real: PathBuf,
+}
+
+impl StoreView {
+    /// `None` if the paths of `store` lie where they are named, or not on this machine at all.
+    pub fn of(store: &dyn Store) -> Option<Self> {
+        let named = PathBuf::from(store.dir().as_str());
+        store
+            .real_dir()
+            .filter(|real| *real != named)
+            .map(|real| Self { named, real: real.to_owned() })
+    }
+
+    /// Makes `command` run in the view, in `folder` (which may be in the store) or else in ours.
+    ///
+    /// The kernel lets only a process with one thread enter, so this suits spawning always, and
+    /// [`CommandExt::exec`] only before any thread is started.
+    pub fn apply(&self, command: &mut Command, folder: Option<&Path>) -> Result<()> {
+        super::availability().context(|| {
+            format!("cannot run a command from '{}', since that takes namespaces; try '--store embedded'", self.real.display())
+        })?;
+        let folder = std::path::absolute(folder.unwrap_or(Path::new(".")))
+            .context(|| "finding the current folder")?;
+        let as_user = become_user(geteuid().as_raw(), getegid().as_raw());
+        let steps = self.steps(&folder)?;
+        let enter = move || {
+            // SAFETY: neither flag unshares the table of descriptors.
+            let unshare = |flags| unsafe { unshare_unsafe(flags) };
+            // Root does without a user namespace, and so keeps its powers.
+            if unshare(UnshareFlags::NEWNS).is_err() {
+                unshare(UnshareFlags::NEWUSER | UnshareFlags::NEWNS)?;
+                as_user.iter().try_for_each(Step::run)?;
+            }
+            steps.iter().try_for_each(Step::run).map_err(io::Error::from)
+        };
+        // SAFETY: steps neither allocate nor take locks.
+        unsafe { command.pre_exec(enter) };
+        Ok(())
+    }
+
+    fn steps(&self, folder: &Path) -> Result<Vec<Step>> {
+        let real = self.real.canonicalize().at("locating", &self.real)?;
+        let follow_host = MountPropagationFlags::DOWNSTREAM;
+        let (source, at) = (c_string(&real)?, c_string(&self.named)?);
+        if let Ok(mut hosts_own) = fs::read_dir(&self.named) {
+            // Where Nix is installed, the host's programs live in the folder that we cover.
+            let mount = match hosts_own.next() {
+                Some(_) => Step::Overlay {
+                    layers: overlay_options([&real, &self.named])?,
+                    top: source,
+                    at,
+                },
+                None => Step::Bind { source, at },
+            };
+            return Ok(vec![Step::Isolate(follow_host), mount, Step::Enter(c_string(folder)?)]);
+        }
+        // There is nothing to mount on, so the folders above are made anew, with all else they hold.
+        let mut root = NewRoot::new(Vec::new(), follow_host, &real)?;
+        let above: Vec<_> = self.named.ancestors().skip(1).collect();
+        for parent in above.into_iter().rev() {
+            let Ok(resolved) = parent.canonicalize() else { break };
+            for entry in fs::read_dir(&resolved).at("listing", parent)?.flatten() {
+                let at = parent.join(entry.file_name());
+                if !self.named.starts_with(&at) && entry.metadata().is_ok() {
+                    root.bind(&at, &entry.path(), true)?;
+                }
+            }
+        }
+        root.bind(&self.named, &real, true)?;
+        root.finish(folder)
+    }
+}
+
+fn overlay_options(layers: [&Path; 2]) -> Result<CString> {
+    let escape = |layer: &Path| {
+        let escaped =
+            |&byte: &u8| b"\\:,".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+        layer.as_os_str().as_bytes().iter().flat_map(escaped).collect::<Vec<_>>()
+    };
+    c_string(OsStr::from_bytes(&[b"lowerdir=".to_vec(), layers.map(escape).join(&b':')].concat()))
+}

@@ -2,6 +2,7 @@
 //! tested in the root package, where the same expression can be given to both.
 
 mod checkout;
+mod download;
 mod origin;
 
 use std::path::PathBuf;

@@ -42,14 +42,20 @@
 
 mod batched;
 mod build;
+mod builders;
+mod cache;
 mod cancel;
 pub mod compression;
 mod content_address;
+mod copy;
+mod daemon;
 pub mod derivation;
 mod deriving_path;
 mod error;
 pub mod export;
 pub mod fs;
+#[cfg(test)]
+mod fuzz;
 mod hash;
 pub mod http;
 pub mod local;
@@ -58,15 +64,19 @@ pub mod nar;
 mod nix32;
 mod open;
 mod path_info;
+mod protocol;
 mod references;
 pub mod sandbox;
+pub mod serve;
 pub mod settings;
+mod signature;
 mod store;
 mod store_dir;
 mod store_path;
 mod stream;
 #[cfg(test)]
 mod testing;
+mod threads;
 mod uri;
 pub mod wire;
 
@@ -74,13 +84,14 @@ pub use batched::{BatchedStore, Filter};
 pub use build::{Missing, hooks};
 pub use cancel::{Cancel, CancelWaker};
 pub use content_address::{CaMethod, ContentAddress};
+pub use copy::copy_closure;
 pub use derivation::Derivation;
 pub use deriving_path::{DerivingPath, OutputsSpec, Target, placeholder};
 pub use error::{Context, Error, ErrorKind, Result};
 pub use hash::{Hash, HashAlgo, Hasher};
 pub use local::LocalStore;
 pub use log::{Activity, Level, Log};
-pub use open::{open, open_uri};
+pub use open::{open, open_until, open_uri};
 pub use path_info::{PathInfo, Text};
 pub use settings::Settings;
 pub use store::{

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use rustix::fs::{Access, access};
 
+use crate::cache::BinaryCache;
+use crate::daemon::DaemonStore;
 use crate::error::bail;
 use crate::local::{Layout, LocalStore};
 use crate::settings::{daemon_socket, state_dir, variable};
 use crate::store::invalid_path;
-use crate::{Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri};
+use crate::{Cancel, Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri};
 
 /// Opens the store that the setting `store` names.
 pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
@@ -18,13 +20,23 @@ pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
 
 /// Opens the store at `uri`. Nothing is created, and no connection made, until it is used.
 pub fn open_uri(uri: &StoreUri, config: &Arc<Config>) -> Result<Arc<dyn Store>> {
+    open_until(uri, config, &Cancel::default())
+}
+
+/// As [`open_uri`], but `closing` also ends every wait for a daemon, and the store's use with it.
+pub fn open_until(
+    uri: &StoreUri,
+    config: &Arc<Config>,
+    closing: &Cancel,
+) -> Result<Arc<dyn Store>> {
     Ok(match uri.scheme.as_str() {
         "auto" => {
-            return open_uri(
-                &StoreUri { scheme: choose_scheme(uri).into(), ..uri.clone() },
-                config,
-            );
+            let uri = StoreUri { scheme: choose_scheme(uri).into(), ..uri.clone() };
+            return open_until(&uri, config, closing);
         }
+        "unix" | "ssh-ng" => Arc::new(DaemonStore::new(uri, uri.store_dir()?, config, closing)?),
+        "file" | "http" | "https" => Arc::new(BinaryCache::new(uri, uri.store_dir()?, config)?),
+        "ssh" => bail!("the store '{uri}' speaks an older protocol; write 'ssh-ng://' instead"),
         "embedded" => Arc::new(LocalStore::new(uri.to_string(), Layout::embedded()?, config)),
         "local" => Arc::new(LocalStore::new(uri.to_string(), Layout::local(uri)?, config)),
         "dummy" => Arc::new(DummyStore(uri.store_dir()?)),

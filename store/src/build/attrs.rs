@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use crate::{Derivation, Error, Result, Settings};
 
-pub(super) struct Attrs<'a> {
+pub(crate) struct Attrs<'a> {
     derivation: &'a Derivation,
     pub json: Option<Map<String, Value>>,
 }
@@ -66,6 +66,14 @@ impl<'a> Attrs<'a> {
             .as_array()
             .and_then(|items| items.iter().map(|it| it.as_str().map(str::to_owned)).collect());
         strings.ok_or_else(|| self.wrong_type(name, "a list of strings"))
+    }
+
+    /// The attribute, if there is one, that no runner but ours understands.
+    pub fn own_extension(&self) -> Result<Option<&'static str>> {
+        if self.strings("__buildSystemDeps")?.is_some_and(|paths| !paths.is_empty()) {
+            return Ok(Some("__buildSystemDeps"));
+        }
+        Ok(self.flag("__network", false)?.then_some("__network"))
     }
 
     pub fn allows_substitutes(&self, settings: &Settings) -> Result<bool> {

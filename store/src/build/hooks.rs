@@ -37,6 +37,9 @@ pub enum Reservation {
 
 /// A place on another machine.
 pub trait RemoteSlot: Send {
+    /// The machine's address, for messages.
+    fn machine(&self) -> String;
+
     /// Builds `job` and makes its outputs valid here. `None` means that the machine dropped out,
     /// and the runner then asks for another.
     fn build(self: Box<Self>, job: &RemoteJob<'_>) -> Result<Option<OutputPaths>>;
@@ -65,7 +68,10 @@ pub(crate) struct Hooks {
 }
 
 impl Hooks {
-    pub fn new(_config: &Arc<Config>) -> Result<Self> {
-        Ok(Self { substituter: None, builders: None })
+    pub fn new(config: &Arc<Config>) -> Result<Self> {
+        Ok(Self {
+            substituter: crate::cache::substituter(config)?,
+            builders: crate::builders::remote_builders(config)?,
+        })
     }
 }

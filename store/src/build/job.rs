@@ -85,7 +85,7 @@ impl Job {
         slot: Box<dyn RemoteSlot>,
         cancel: &Cancel,
     ) -> Result<Option<OutputPaths>> {
-        let monitor = Mutex::new(Monitor::new(store, &self.path)?);
+        let monitor = Mutex::new(Monitor::new(store, &self.path, Some(&slot.machine()))?);
         let outputs = slot.build(&RemoteJob {
             store: &store.with_locks_held(self.known_paths().cloned().collect()),
             drv_path: &self.path,
@@ -123,7 +123,7 @@ impl Job {
             attrs,
         };
         fs::create_dir(build.made()).at("creating", &build.made())?;
-        let mut monitor = Monitor::new(store, &self.path).context(doing)?;
+        let mut monitor = Monitor::new(store, &self.path, None).context(doing)?;
         let mut folder = BuildFolder::new(&build, on_host).context(doing)?;
         let ran = if self.is_builtin() {
             fetchurl::run(&build, &mut monitor, cancel)

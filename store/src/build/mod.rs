@@ -17,6 +17,7 @@ mod plan;
 mod resolve;
 mod schedule;
 
+pub(crate) use attrs::Attrs;
 pub(crate) use hooks::Hooks;
 pub use plan::Missing;
 use plan::{Goal, Planner};

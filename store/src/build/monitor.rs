@@ -33,9 +33,10 @@ pub(super) struct Monitor {
 }
 
 impl Monitor {
-    pub fn new(store: &LocalStore, derivation: &StorePath) -> Result<Self> {
+    pub fn new(store: &LocalStore, derivation: &StorePath, machine: Option<&str>) -> Result<Self> {
         let settings = &store.config().settings;
         let name = store.dir().print(derivation);
+        let place = machine.map(|machine| format!(" on '{machine}'")).unwrap_or_default();
         let path = store.layout().log(derivation);
         let create = || {
             path.parent().map(create_folders).transpose()?;
@@ -50,7 +51,7 @@ impl Monitor {
             line: Vec::new(),
             tail: VecDeque::new(),
             tail_len: settings.value("log-lines", 25)?,
-            activity: store.config().log.activity(format_args!("building '{name}'")),
+            activity: store.config().log.activity(format_args!("building '{name}'{place}")),
             name,
         })
     }

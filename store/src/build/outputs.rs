@@ -80,6 +80,10 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
             &finished.iter().map(|draft| (draft.name, &draft.info)).collect(),
         )?;
     }
+    for file in store.config().settings.list("secret-key-files", &[]) {
+        let key = crate::signature::SecretKey::read(file.as_ref())?;
+        finished.iter_mut().for_each(|draft| key.sign(store.dir(), &mut draft.info));
+    }
     // What was fetched is kept under its true hash, so that correcting the hash fetches nothing.
     let stage = |draft: Draft<'_>| Staged::new(draft.info, draft.tree, build.scratch.clone());
     store.commit(finished.into_iter().map(stage).collect()).map_err(refused)?;

@@ -16,6 +16,7 @@ use super::locks::{PathLocks, Scratch};
 use crate::error::bail;
 use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree};
 use crate::references::content_hash;
+use crate::signature::TrustedKeys;
 use crate::stream::{TeeReader, connect};
 use crate::{
     CaMethod, ContentAddress, Context, Derivation, Hash, HashAlgo, Hasher, MAX_DERIVATION_SIZE,
@@ -53,15 +54,7 @@ impl Staged {
 impl LocalStore {
     /// Fails unless `info` may be added on the word of its signatures or its content address.
     pub(crate) fn check_trust(&self, info: &PathInfo) -> Result<()> {
-        if self.config().settings.flag("require-sigs", true)?
-            && !info.is_content_addressed(self.dir())
-        {
-            bail!(
-                "cannot add path '{}' because it lacks a signature by a trusted key",
-                self.dir().print(&info.path)
-            );
-        }
-        Ok(())
+        TrustedKeys::new(&self.config().settings)?.check(self.dir(), info)
     }
 
     /// Unpacks one NAR and checks it against `info`, though not whether `info` is to be trusted.

@@ -229,10 +229,11 @@ impl LocalStore {
                 });
             if installed.is_err() {
                 places()
-                    .filter(|(path, _)| !self.damaged.contains(path))
+                    .filter(|(path, _)| !self.is_damaged(path))
                     .for_each(|(_, place)| _ = remove_tree(&place));
                 return installed;
             }
+            lock(&self.inner.damaged).retain(|path| !paths.contains(path));
         }
         Ok(())
     }

@@ -43,8 +43,6 @@ pub struct LocalStore {
     inner: Arc<Inner>,
     /// Paths whose locks the user of this handle holds already.
     locked: StorePathSet,
-    /// Paths under repair, which this handle takes for invalid so that they are made again.
-    damaged: StorePathSet,
 }
 
 struct Inner {
@@ -54,6 +52,8 @@ struct Inner {
     db: OnceLock<Result<Mutex<Db>>>,
     temp_roots: Mutex<Option<TempRoots>>,
     scratch: Mutex<Weak<Scratch>>,
+    /// Paths under repair, which count as invalid until they are made again.
+    damaged: Mutex<StorePathSet>,
     unpacked: AtomicU64,
     instantiator: Mutex<Instantiator>,
     builders_running: AtomicUsize,
@@ -71,11 +71,12 @@ impl LocalStore {
             db: OnceLock::new(),
             temp_roots: Mutex::default(),
             scratch: Mutex::default(),
+            damaged: Mutex::default(),
             unpacked: AtomicU64::new(0),
             builders_running: AtomicUsize::new(0),
             hooks: OnceLock::new(),
         };
-        Self { inner: Arc::new(inner), locked: StorePathSet::new(), damaged: StorePathSet::new() }
+        Self { inner: Arc::new(inner), locked: StorePathSet::new() }
     }
 
     /// The settings and the log that it was opened with.
@@ -108,6 +109,15 @@ impl LocalStore {
     /// Whether `path` has a record, even if it is under repair.
     pub(crate) fn is_registered(&self, path: &StorePath) -> Result<bool> {
         Ok(!self.db()?.valid_paths([path])?.is_empty())
+    }
+
+    fn is_damaged(&self, path: &StorePath) -> bool {
+        lock(&self.inner.damaged).contains(path)
+    }
+
+    /// Lets the program that replaces this process inherit its temporary roots.
+    pub fn keep_roots_across_exec(&self) -> Result<()> {
+        lock(&self.inner.temp_roots).as_ref().map_or(Ok(()), TempRoots::keep_across_exec)
     }
 
     fn db(&self) -> Result<MutexGuard<'_, Db>> {
@@ -211,11 +221,12 @@ impl Store for LocalStore {
     }
 
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
-        if self.damaged.contains(path) { Ok(None) } else { self.db()?.path_info(path) }
+        if self.is_damaged(path) { Ok(None) } else { self.db()?.path_info(path) }
     }
 
     fn valid_paths(&self, paths: &StorePathSet) -> Result<StorePathSet> {
-        self.db()?.valid_paths(paths.difference(&self.damaged))
+        let valid = self.db()?.valid_paths(paths)?;
+        Ok(&valid - &lock(&self.inner.damaged))
     }
 
     fn all_paths(&self) -> Result<StorePathSet> {

@@ -61,6 +61,10 @@ impl TempRoots {
         }
     }
 
+    pub fn keep_across_exec(&self) -> Result<()> {
+        Ok(rustix::io::fcntl_setfd(&self.file, rustix::io::FdFlags::empty())?)
+    }
+
     /// A collector reads the roots once, so none may be added while it runs.
     pub fn add(&mut self, layout: &Layout, paths: &StorePathSet, log: &Log) -> Result<()> {
         let mut entries = Vec::new();

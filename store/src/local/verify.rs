@@ -5,8 +5,8 @@ use std::fs;
 use super::LocalStore;
 use crate::error::bail;
 use crate::{
-    Cancel, HashAlgo, Hasher, Level, OutputsSpec, Result, Store, StorePath, StorePathSet, Target,
-    sort_references_first,
+    Cancel, Context, HashAlgo, Hasher, Level, OutputsSpec, Result, Store, StorePath, StorePathSet,
+    Target, lock, sort_references_first,
 };
 
 /// Fails unless the contents of `path` have the hash that `store` recorded.
@@ -78,19 +78,16 @@ impl LocalStore {
     /// Replaces the contents of `path` from a substituter, or by building it again.
     pub fn repair(&self, path: &StorePath, cancel: &Cancel) -> Result<()> {
         let deriver = self.require(path)?.deriver;
-        let repairing = Self { damaged: [path.clone()].into(), ..self.clone() };
-        let Err(no_substitute) = repairing.realise(&[Target::Path(path.clone())], cancel) else {
-            return Ok(());
-        };
-        cancel.check()?;
         let derivers =
             self.valid_paths(&deriver.into_iter().chain(self.derivers(path)?).collect())?;
-        let Some(deriver) = derivers.first() else {
-            return Err(
-                no_substitute.context(format!("cannot repair path '{}'", self.dir().print(path)))
-            );
-        };
-        repairing.realise(&[Target::Outputs(deriver.clone().into(), OutputsSpec::All)], cancel)?;
-        verify_path(self, path)
+        lock(&self.inner.damaged).insert(path.clone());
+        let remade = self.realise(&[Target::Path(path.clone())], cancel).or_else(|no_substitute| {
+            let deriver = derivers.first().ok_or(no_substitute)?;
+            self.realise(&[Target::Outputs(deriver.clone().into(), OutputsSpec::All)], cancel)
+        });
+        lock(&self.inner.damaged).remove(path);
+        remade
+            .and_then(|_| verify_path(self, path))
+            .context(|| format!("cannot repair path '{}'", self.dir().print(path)))
     }
 }

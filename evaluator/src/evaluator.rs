@@ -89,6 +89,7 @@ pub struct Evaluator {
     pub(crate) host: Box<dyn Host>,
     pub(crate) heap: Heap,
     pub(crate) poll: Arc<Poll>,
+    pub(crate) interrupt_filter: RefCell<Box<dyn Fn() -> bool>>,
     pub(crate) calls_left: Cell<u32>,
     pub(crate) call_site: Cell<Pos>,
     /// The part of the native stack that evaluation may use.
@@ -137,6 +138,7 @@ impl Evaluator {
         let ev = Self {
             host,
             poll,
+            interrupt_filter: RefCell::new(Box::new(|| true)),
             calls_left: Cell::new(options.max_call_depth),
             call_site: Cell::new(Pos::NONE),
             stack: stack.start + STACK_RESERVE..stack.end,

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::{Attr, Attrs, Builtin, Evaluator, Symbol, Value, arithmetic};
+use crate::{Attrs, Builtin, Evaluator, Symbol, Value, arithmetic};
 
 pub(crate) struct Globals {
     builtins: Attrs,
@@ -26,8 +26,8 @@ impl Evaluator {
             ("builtins", self.delay((&BUILTINS).into(), [Value::NULL])),
         ];
         self.define_builtins(arithmetic::BUILTINS, constants);
-        for (name, _) in constants {
-            self.make_global(name);
+        for (name, value) in constants {
+            self.define_global(name, value);
         }
     }
 
@@ -52,11 +52,9 @@ impl Evaluator {
         self.globals.borrow_mut().builtins = builtins.unwrap_or(Attrs::empty());
     }
 
-    /// Puts a constant of `builtins` in scope under its own name, as `true` is.
-    pub fn make_global(&self, name: &str) {
-        if let Some(Attr { name, value, .. }) = self.builtins().attr(self.intern(name)) {
-            self.globals.borrow_mut().unprefixed.insert(name, self.keep(value));
-        }
+    /// Puts a variable in scope everywhere. If `builtins` has one of that name, it loses its `__`.
+    pub fn define_global(&self, name: &str, value: Value) {
+        self.globals.borrow_mut().unprefixed.insert(self.intern(name), self.keep(value));
     }
 
     /// The set `builtins`.

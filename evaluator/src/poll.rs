@@ -31,17 +31,18 @@ impl Interrupter {
         self.0.interrupted.store(true, SeqCst);
         self.0.request();
     }
-
-    /// Takes back an interrupt that has not struck yet.
-    pub fn withdraw(&self) {
-        self.0.interrupted.store(false, SeqCst);
-    }
 }
 
 impl Evaluator {
     /// A handle that stops this evaluator.
     pub fn interrupter(&self) -> Interrupter {
         Interrupter(self.poll.clone())
+    }
+
+    /// Lets `applies`, which runs on the evaluator's thread, decide whether an interrupt strikes
+    /// or is dropped.
+    pub fn filter_interrupts(&self, applies: impl Fn() -> bool + 'static) {
+        *self.interrupt_filter.borrow_mut() = Box::new(applies);
     }
 
     /// A point at which the collector may run and an interrupt may strike. Forcing a thunk and
@@ -56,7 +57,7 @@ impl Evaluator {
     fn attend(&self) -> Result<()> {
         self.poll.limit.store(self.stack.start, SeqCst);
         self.heap.safe_point(self.stack.end);
-        if self.poll.interrupted.swap(false, SeqCst) {
+        if self.poll.interrupted.swap(false, SeqCst) && self.interrupt_filter.borrow()() {
             return Err(Error::new(ErrorKind::Interrupted, "interrupted"));
         }
         self.check_stack()

@@ -18,17 +18,19 @@ pub struct Pos(pub(crate) u32);
 impl Pos {
     /// No place.
     pub const NONE: Self = Self(0);
+}
 
-    /// The position as an integer value, to be kept in a record.
+impl From<Pos> for u32 {
     #[inline(always)]
-    pub fn to_value(self) -> Value {
-        Value::from_word((self.0 as usize) << 3)
+    fn from(pos: Pos) -> Self {
+        pos.0
     }
+}
 
-    /// The reverse of [`to_value`](Self::to_value).
+impl From<u32> for Pos {
     #[inline(always)]
-    pub fn from_value(value: Value) -> Self {
-        Self(value.as_int().unwrap_or(0) as u32)
+    fn from(number: u32) -> Self {
+        Self(number)
     }
 }
 
@@ -247,15 +249,16 @@ impl Evaluator {
     pub fn position_value(&self, pos: Pos) -> Value {
         // Counting lines means reading the file, and many ask only for its name.
         static PART: Builtin = Builtin::binary("position", |ev, pos, wants_line| {
-            let location = ev.locate(Pos::from_value(pos));
+            let location = ev.locate(Pos(ev.force_int(pos)? as u32));
             let part = |at: Location| if wants_line.is(Value::TRUE) { at.line } else { at.column };
             Ok(ev.int(location.map_or(0, part).into()))
         });
         let Some(file) = self.file_of(pos).filter(|file| file.origin.base.is_none()) else {
             return Value::NULL;
         };
-        let part =
-            |wants_line: bool| self.delay((&PART).into(), [pos.to_value(), wants_line.into()]);
+        let part = |wants_line: bool| {
+            self.delay((&PART).into(), [self.int(pos.0.into()), wants_line.into()])
+        };
         let mut builder = self.attrs_builder();
         builder.insert(Symbol::FILE, self.string(file.name()));
         builder.insert(Symbol::LINE, part(true));

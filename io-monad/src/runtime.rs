@@ -1,0 +1,186 @@
+//! What all runs on one evaluator share, nested ones included.
+
+use std::cell::{Cell, OnceCell};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+
+use crate::effect::Action;
+use crate::error::{Failure, Stop};
+use crate::fiber::{Pause, Step};
+use crate::scheduler::Scheduler;
+use crate::signals;
+use crate::watchdog::Watchdog;
+
+/// Hears of what a run does not return.
+pub trait Observer {
+    /// Whether to time effects and call [`effect`](Self::effect).
+    fn wants_effects(&self) -> bool {
+        false
+    }
+
+    /// An effect has ended.
+    fn effect(&self, _: &Evaluator, _name: &str, _: Pos, _took: Duration, _succeeded: bool) {}
+
+    /// An error arose while cleaning up after another, which is the one that goes on.
+    fn lost(&self, _: &Evaluator, _: &Error) {}
+}
+
+/// An observer that does nothing.
+pub struct Unobserved;
+
+impl Observer for Unobserved {}
+
+/// What may cancel a fiber from outside its run.
+#[derive(Clone, Copy)]
+pub(crate) struct Exposure {
+    pub deadline: Option<Instant>,
+    signals: bool,
+}
+
+impl Exposure {
+    pub const NONE: Self = Self { deadline: None, signals: false };
+
+    pub fn until(self, deadline: Option<Instant>) -> Self {
+        Self { deadline: self.deadline.into_iter().chain(deadline).min(), ..self }
+    }
+
+    pub fn strikes(self) -> bool {
+        self.signals && signals::received().is_some()
+            || self.deadline.is_some_and(|deadline| deadline <= Instant::now())
+    }
+}
+
+/// Wakes the evaluator's thread. Ringing is safe in a signal handler.
+#[derive(Clone)]
+pub(crate) struct Alarm(Arc<OwnedFd>);
+
+impl Alarm {
+    pub fn ring(&self) {
+        // It fails only if it is ringing already.
+        _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+}
+
+/// Runs IO values. It costs nothing to make, and sets up threads and handlers when first needed.
+pub struct Runtime {
+    pub(crate) observer: Box<dyn Observer>,
+    owns_signals: bool,
+    /// That of the fiber which is running.
+    exposure: Rc<Cell<Exposure>>,
+    alarm: OnceCell<Alarm>,
+    watchdog: OnceCell<Watchdog>,
+}
+
+impl Runtime {
+    /// A runtime that leaves signals alone.
+    pub fn new(observer: impl Observer + 'static) -> Self {
+        let (observer, exposure) = (Box::new(observer), Rc::new(Cell::new(Exposure::NONE)));
+        Self {
+            observer,
+            owns_signals: false,
+            exposure,
+            alarm: OnceCell::new(),
+            watchdog: OnceCell::new(),
+        }
+    }
+
+    /// Makes SIGINT, SIGTERM and SIGHUP cancel what runs, once there is anything to clean up, and
+    /// end it with [`Stop::Signal`]. Only one runtime in a process can have them.
+    pub fn owning_signals(mut self) -> Self {
+        self.owns_signals = true;
+        self.exposure.set(Exposure { deadline: None, signals: true });
+        self
+    }
+
+    /// Runs an IO value and gives what it yields, unforced. It may be called during another run,
+    /// whose fibers then wait.
+    pub fn run(&self, ev: &Evaluator, io: Value) -> Result<Value> {
+        self.schedule(ev, Pause::Preempted(Step::Run(io, ev.call_site())))
+    }
+
+    /// Carries out an action in the middle of evaluation, where timeouts and signals still reach it.
+    pub fn complete(&self, ev: &Evaluator, action: Action) -> Result<Value> {
+        match action {
+            Action::Yield(value) => Ok(value),
+            Action::Run(io) => self.run(ev, io),
+            Action::Sleep(duration) => self.schedule(ev, Pause::Sleep(duration)),
+            Action::Wait(job) => self.schedule(ev, Pause::Wait(job)),
+        }
+    }
+
+    /// The signal that has asked the program to end, if one has.
+    pub fn signal(&self) -> Option<Stop> {
+        signals::received().filter(|_| self.owns_signals).map(Stop::Signal)
+    }
+
+    fn schedule(&self, ev: &Evaluator, first: Pause) -> Result<Value> {
+        let (outer, current) = (self.exposure.get(), self.exposure.clone());
+        ev.filter_interrupts(move || current.get().strikes());
+        let outcome = Scheduler::run(ev, self, outer, first);
+        self.exposure.set(outer);
+        if outer.strikes() {
+            // The interrupt may have been spent on a fiber in here, which it was not meant for.
+            ev.interrupter().interrupt();
+        }
+        outcome
+    }
+
+    pub(crate) fn expose(&self, exposure: Exposure) {
+        self.exposure.set(exposure);
+    }
+
+    pub(crate) fn alarm(&self) -> Result<Alarm> {
+        if let Some(alarm) = self.alarm.get() {
+            return Ok(alarm.clone());
+        }
+        let fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).map_err(|error| {
+            Failure("io").error(format!("cannot make an event descriptor: {error}"))
+        })?;
+        Ok(self.alarm.get_or_init(|| Alarm(Arc::new(fd))).clone())
+    }
+
+    pub(crate) fn catch_signals(&self, ev: &Evaluator) -> Result<()> {
+        if self.owns_signals && !signals::are_caught() {
+            signals::catch(ev.interrupter(), self.alarm()?);
+        }
+        Ok(())
+    }
+
+    /// Has evaluation interrupted at `deadline`, until [`unwatch`](Self::unwatch).
+    pub(crate) fn watch(&self, ev: &Evaluator, deadline: Instant) -> Result<()> {
+        let watchdog = match self.watchdog.get() {
+            Some(watchdog) => watchdog,
+            None => {
+                let started = Watchdog::start(ev.interrupter()).map_err(|error| {
+                    Failure("io").error(format!("cannot start a thread: {error}"))
+                })?;
+                self.watchdog.get_or_init(|| started)
+            }
+        };
+        watchdog.add(deadline);
+        Ok(())
+    }
+
+    pub(crate) fn unwatch(&self, deadline: Instant) {
+        self.watchdog.get().inspect(|watchdog| watchdog.remove(deadline));
+    }
+
+    /// Returns at `deadline`, when the alarm rings, or sooner.
+    pub(crate) fn sleep_until(&self, deadline: Option<Instant>) {
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        match self.alarm.get() {
+            Some(Alarm(fd)) => {
+                let timeout = left.and_then(|left| left.try_into().ok());
+                // Either may fail for a signal or for nothing to read, and the caller looks again.
+                _ = poll(&mut [PollFd::new(fd, PollFlags::IN)], timeout.as_ref());
+                _ = rustix::io::read(fd, &mut [0; 8]);
+            }
+            None => std::thread::sleep(left.unwrap_or_default()),
+        }
+    }
+}

@@ -1,0 +1,340 @@
+//! Gives fibers their turns, wakes them, and cancels them.
+//!
+//! Fibers form a tree: `parallel` and `timeout` start children and wait for every one to end, even
+//! after a failure. So nothing that an IO value started is still running when it is over.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
+use rustc_hash::FxHashMap;
+
+use crate::effect::{Finish, Job, Product};
+use crate::error::{Failure, cancellation, is_cancellation};
+use crate::fiber::{Fiber, Pause, Step, prevailing};
+use crate::runtime::{Exposure, Runtime};
+
+/// Never used twice.
+type Id = u64;
+const ROOT: Id = 0;
+
+struct Task {
+    fiber: Fiber,
+    state: State,
+    /// The task that waits for it, and which of that one's children it is.
+    parent: Option<(Id, usize)>,
+}
+
+enum State {
+    /// The step's value, if it has one, is also on top of the fiber's values.
+    Ready(Step),
+    Running,
+    Sleeping(Instant),
+    Working {
+        ticket: Id,
+        finish: Finish,
+        cancel: Cancel,
+    },
+    Joining(Group),
+}
+
+enum Cancel {
+    Abandon,
+    Ask(Box<dyn FnOnce()>),
+    Asked,
+}
+
+/// The children of a `parallel` or a `timeout`. On top of the parent's values lies one for each:
+/// its IO value until it starts, and its result once it has ended.
+struct Group {
+    base: usize,
+    pos: Pos,
+    limit: usize,
+    started: usize,
+    running: BTreeSet<Id>,
+    error: Option<Error>,
+    timeout: Option<(Duration, Instant)>,
+}
+
+/// A job's task and ticket, and what came of it.
+type Delivery = (Id, Id, std::thread::Result<Product>);
+
+pub(crate) struct Scheduler<'a> {
+    ev: &'a Evaluator,
+    runtime: &'a Runtime,
+    /// What may cancel the whole run, from outside.
+    exposure: Exposure,
+    tasks: FxHashMap<Id, Task>,
+    next_id: Id,
+    ready: VecDeque<Id>,
+    timers: BTreeSet<(Instant, Id)>,
+    deliveries: Option<(Sender<Delivery>, Receiver<Delivery>)>,
+    outcome: Option<Result<Value>>,
+}
+
+impl<'a> Scheduler<'a> {
+    pub fn run(
+        ev: &'a Evaluator,
+        runtime: &'a Runtime,
+        exposure: Exposure,
+        first: Pause,
+    ) -> Result<Value> {
+        let (tasks, ready, timers) = Default::default();
+        let mut this = Self {
+            ev,
+            runtime,
+            exposure,
+            tasks,
+            next_id: 1,
+            ready,
+            timers,
+            deliveries: None,
+            outcome: None,
+        };
+        this.tasks.insert(
+            ROOT,
+            Task { fiber: Fiber::new(ev, exposure), state: State::Running, parent: None },
+        );
+        this.paused(ROOT, first);
+        loop {
+            if let Some(outcome) = this.outcome.take() {
+                return outcome;
+            }
+            this.attend();
+            match this.ready.pop_front() {
+                Some(id) => this.give_turn(id),
+                None => {
+                    let is_cancelled = this.task(ROOT).fiber.is_cancelled;
+                    let deadline = exposure.deadline.filter(|_| !is_cancelled);
+                    runtime.sleep_until(
+                        this.timers.first().map(|timer| timer.0).into_iter().chain(deadline).min(),
+                    );
+                }
+            }
+        }
+    }
+
+    fn task(&mut self, id: Id) -> &mut Task {
+        self.tasks.get_mut(&id).expect("a task is forgotten only when nothing names it")
+    }
+
+    fn give_turn(&mut self, id: Id) {
+        let (ev, runtime, task) = (self.ev, self.runtime, self.task(id));
+        if let State::Ready(step) = std::mem::replace(&mut task.state, State::Running) {
+            if let Step::Run(..) | Step::Yield(_) = step {
+                task.fiber.values.pop();
+            }
+            let pause = task.fiber.resume(ev, runtime, step);
+            self.paused(id, pause);
+        }
+    }
+
+    fn wake(&mut self, id: Id, step: Step) {
+        let task = self.task(id);
+        if let Step::Run(value, _) | Step::Yield(value) = step {
+            task.fiber.values.push(value);
+        }
+        task.state = State::Ready(step);
+        self.ready.push_back(id);
+    }
+
+    fn paused(&mut self, id: Id, pause: Pause) {
+        let fiber = &self.task(id).fiber;
+        let must_not_wait = fiber.is_cancelled && fiber.is_interruptible();
+        let waiting = match pause {
+            Pause::Ended(outcome) => return self.ended(id, outcome),
+            Pause::Preempted(step) => return self.wake(id, step),
+            _ if must_not_wait => Err(cancellation()),
+            Pause::Sleep(duration) => {
+                let until = Instant::now() + duration;
+                self.timers.insert((until, id));
+                self.task(id).state = State::Sleeping(until);
+                Ok(())
+            }
+            Pause::Wait(job) => self.start_job(id, job),
+            Pause::Parallel { limit, ios, pos } => {
+                self.start_group(id, ios.iter(), limit, None, pos)
+            }
+            Pause::Timeout { after, io, pos } => self.start_group(id, [io], 1, Some(after), pos),
+        };
+        if let Err(error) = waiting {
+            self.wake(id, Step::Raise(error));
+        }
+    }
+
+    fn start_job(&mut self, id: Id, Job { work, finish, cancel }: Job) -> Result<()> {
+        self.runtime.catch_signals(self.ev)?;
+        let (alarm, ticket) = (self.runtime.alarm()?, self.new_id());
+        let deliveries = self.deliveries.get_or_insert_with(channel).0.clone();
+        let thread = std::thread::Builder::new().name("effect".into()).spawn(move || {
+            // Nobody listens any more if the job was abandoned.
+            _ = deliveries.send((id, ticket, catch_unwind(AssertUnwindSafe(work))));
+            alarm.ring();
+        });
+        thread.map_err(|error| Failure("io").error(format!("cannot start a thread: {error}")))?;
+        self.task(id).state =
+            State::Working { ticket, finish, cancel: cancel.map_or(Cancel::Abandon, Cancel::Ask) };
+        Ok(())
+    }
+
+    fn start_group(
+        &mut self,
+        id: Id,
+        ios: impl IntoIterator<Item = Value>,
+        limit: usize,
+        timeout: Option<Duration>,
+        pos: Pos,
+    ) -> Result<()> {
+        let timeout = timeout.map(|after| (after, Instant::now() + after));
+        if let Some((_, deadline)) = timeout {
+            self.runtime.watch(self.ev, deadline)?;
+            self.timers.insert((deadline, id));
+        }
+        let task = self.task(id);
+        let base = task.fiber.values.len();
+        task.fiber.values.extend(ios);
+        let running = BTreeSet::new();
+        task.state =
+            State::Joining(Group { base, pos, limit, started: 0, running, error: None, timeout });
+        self.advance_group(id);
+        Ok(())
+    }
+
+    /// Starts as many children as may run, or wakes the parent if all have ended.
+    fn advance_group(&mut self, id: Id) {
+        let ev = self.ev;
+        loop {
+            let child = self.new_id();
+            let Task { fiber, state: State::Joining(group), .. } = self.task(id) else { return };
+            let next = fiber.values.get(group.base + group.started).copied();
+            let Some(io) =
+                next.filter(|_| group.error.is_none() && group.running.len() < group.limit)
+            else {
+                if group.running.is_empty() {
+                    self.end_group(id);
+                }
+                return;
+            };
+            let exposure =
+                fiber.exposure_while_waiting().until(group.timeout.map(|timeout| timeout.1));
+            let (parent, pos) = (Some((id, group.started)), group.pos);
+            // Else a loop under `timeout` would keep its first turn, and all that follow, alive.
+            fiber.values.set(group.base + group.started, Value::NULL);
+            group.started += 1;
+            group.running.insert(child);
+            self.tasks.insert(
+                child,
+                Task { fiber: Fiber::new(ev, exposure), state: State::Running, parent },
+            );
+            self.wake(child, Step::Run(io, pos));
+        }
+    }
+
+    fn end_group(&mut self, id: Id) {
+        let (ev, task) = (self.ev, self.task(id));
+        let State::Joining(group) = std::mem::replace(&mut task.state, State::Running) else {
+            return;
+        };
+        let results = &task.fiber.values[group.base..];
+        let result = if group.timeout.is_some() { results[0] } else { ev.list(results) };
+        task.fiber.values.truncate(group.base);
+        if let Some((_, deadline)) = group.timeout {
+            self.timers.remove(&(deadline, id));
+            self.runtime.unwatch(deadline);
+        }
+        self.wake(id, group.error.map_or(Step::Yield(result), Step::Raise));
+    }
+
+    fn ended(&mut self, id: Id, outcome: Result<Value>) {
+        if outcome.as_ref().is_err_and(is_cancellation) {
+            // It may have been interrupted for a deadline that has not been noticed here yet.
+            self.attend();
+        }
+        let Some((parent, index)) = self.tasks.remove(&id).and_then(|task| task.parent) else {
+            self.outcome = Some(outcome);
+            return;
+        };
+        let Task { fiber, state: State::Joining(group), .. } = self.task(parent) else { return };
+        group.running.remove(&id);
+        match outcome {
+            Ok(value) => fiber.values.set(group.base + index, value),
+            Err(error) => self.fail_group(parent, error),
+        }
+        self.advance_group(parent);
+    }
+
+    fn fail_group(&mut self, id: Id, error: Error) {
+        let (ev, runtime) = (self.ev, self.runtime);
+        let State::Joining(group) = &mut self.task(id).state else { return };
+        if let Some(first) = group.error.take() {
+            group.error = Some(prevailing(ev, runtime, first, error));
+            return;
+        }
+        group.error = Some(error);
+        let children = group.running.iter().copied().collect();
+        self.cancel(children);
+    }
+
+    /// Cancels tasks and all that they wait for. It does not recurse, for the tree may be deep.
+    fn cancel(&mut self, mut ids: VecDeque<Id>) {
+        while let Some(id) = ids.pop_front() {
+            let Task { fiber, state, .. } = self.task(id);
+            if std::mem::replace(&mut fiber.is_cancelled, true) || !fiber.is_interruptible() {
+                continue;
+            }
+            match state {
+                State::Ready(_) | State::Running => {}
+                &mut State::Sleeping(until) => {
+                    self.timers.remove(&(until, id));
+                    self.wake(id, Step::Raise(cancellation()));
+                }
+                State::Working { cancel, .. } => match std::mem::replace(cancel, Cancel::Asked) {
+                    Cancel::Ask(ask) => ask(),
+                    Cancel::Abandon => self.wake(id, Step::Raise(cancellation())),
+                    Cancel::Asked => {}
+                },
+                State::Joining(group) => {
+                    group.error.get_or_insert_with(cancellation);
+                    ids.extend(&group.running);
+                }
+            }
+        }
+    }
+
+    /// Acts on what has happened outside: signals, the clock, and jobs that have ended.
+    fn attend(&mut self) {
+        if self.exposure.strikes() {
+            self.cancel([ROOT].into());
+        }
+        while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {
+            self.timers.pop_first();
+            match self.task(id).state {
+                State::Joining(Group { timeout: Some((after, _)), error: None, pos, .. }) => {
+                    let message = format!("timed out after {} s", after.as_secs_f64());
+                    self.fail_group(id, Failure("timeout").error(message).at(pos));
+                }
+                State::Sleeping(_) => self.wake(id, Step::Yield(Value::NULL)),
+                _ => {}
+            }
+        }
+        while let Some((id, ticket, product)) =
+            self.deliveries.as_ref().and_then(|(_, from)| from.try_recv().ok())
+        {
+            let product = product.unwrap_or_else(|panic| resume_unwind(panic));
+            if let Some(task) = self.tasks.get_mut(&id)
+                && matches!(task.state, State::Working { ticket: awaited, .. } if awaited == ticket)
+                && let State::Working { finish, .. } =
+                    std::mem::replace(&mut task.state, State::Running)
+            {
+                self.wake(id, Step::Finish(finish, product));
+            }
+        }
+    }
+
+    fn new_id(&mut self) -> Id {
+        self.next_id += 1;
+        self.next_id
+    }
+}

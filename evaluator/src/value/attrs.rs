@@ -272,6 +272,11 @@ impl AttrsBuilder {
         self.0.push(attr.value);
     }
 
+    /// Whether it has an attribute of this name. It looks at every one.
+    pub fn contains(&self, name: Symbol) -> bool {
+        self.0.iter().step_by(2).any(|key| key.word() >> 35 == name.0 as usize)
+    }
+
     /// The set.
     pub fn finish(mut self, ev: &Evaluator) -> Value {
         let attr = |&[key, value]: &[Value; 2]| Attr {

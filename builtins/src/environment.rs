@@ -1,0 +1,41 @@
+//! What evaluation knows of the machine.
+
+use std::time::SystemTime;
+
+use nix_exec_evaluator::{Builtin, Evaluator, Value};
+
+use crate::{Session, derivation, lookup};
+
+/// The version of Nix whose language this is.
+const NIX_VERSION: &str = "2.26.3";
+
+pub(crate) static BUILTINS: &[Builtin] = &[Builtin::unary("getEnv", |ev, name| {
+    let value = crate::io::system::variable(ev.force_plain_string(name)?.as_os_str());
+    Ok(ev.string(value.unwrap_or_default().as_encoded_bytes()))
+})];
+
+/// Constants that are worked out when first used.
+static LAZY: &[Builtin] = &[
+    Builtin::unary("currentSystem", |ev, _| {
+        let settings = &Session::of(ev).config().settings;
+        let system = settings.get("eval-system").filter(|system| !system.is_empty());
+        Ok(ev.string(system.map_or_else(|| settings.system(), String::from)))
+    }),
+    Builtin::unary("storeDir", |ev, _| Ok(ev.string(Session::of(ev).dir()?.as_str()))),
+    Builtin::unary("nixPath", |ev, _| lookup::nix_path(ev)),
+];
+
+pub(crate) fn constants(ev: &Evaluator) -> impl Iterator<Item = (&'static str, Value)> {
+    let later =
+        |builtin: &'static Builtin| (builtin.name(), ev.delay(builtin.into(), [Value::NULL]));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let derivation = later(&derivation::DERIVATION);
+    ev.define_global(derivation.0, derivation.1);
+    let known = [
+        ("currentTime", ev.int(now as i64)),
+        ("langVersion", Value::from(6)),
+        ("nixVersion", ev.string(NIX_VERSION)),
+        derivation,
+    ];
+    LAZY.iter().map(later).chain(known)
+}

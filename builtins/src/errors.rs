@@ -1,0 +1,69 @@
+//! Turns the errors of the store and of the system into the evaluator's.
+
+use std::path::Path;
+
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_io_monad::Failure;
+use nix_exec_store::ErrorKind;
+
+/// A file or a stream could not be used.
+pub(crate) const IO: Failure = Failure("io");
+/// A command could not start, or did not end with status 0.
+pub(crate) const PROCESS: Failure = Failure("process");
+/// A build failed. It ends the program with status 100.
+pub(crate) const BUILD: Failure = Failure("build");
+
+/// For the results of the store.
+pub trait StoreResult<T> {
+    /// As a result of evaluation. `lib.try` catches only a failed build.
+    fn evaluated(self) -> Result<T>;
+
+    /// As the result of an effect, which `lib.try` catches: as a failed build, or else as `kind`.
+    fn failing_as(self, kind: Failure) -> Result<T>;
+}
+
+impl<T> StoreResult<T> for nix_exec_store::Result<T> {
+    fn evaluated(self) -> Result<T> {
+        self.map_err(|error| match error.kind() {
+            ErrorKind::BuildFailed | ErrorKind::TimedOut | ErrorKind::HashMismatch => {
+                BUILD.error(error.to_string())
+            }
+            _ => Error::other(error.to_string()),
+        })
+    }
+
+    fn failing_as(self, kind: Failure) -> Result<T> {
+        self.evaluated().map_err(|error| {
+            if Failure::of(&error).is_some() { error } else { error.with_cause(kind) }
+        })
+    }
+}
+
+/// The system's reason, without the number that Rust adds.
+pub(crate) fn reason(error: impl Into<std::io::Error>) -> String {
+    let text = error.into().to_string();
+    text.split_once(" (os error").map_or(&*text, |(reason, _)| reason).into()
+}
+
+/// For the results of the system.
+pub(crate) trait SystemResult<T> {
+    /// As a result of evaluation. `doing` is like "opening file".
+    fn evaluating(self, doing: &str, path: impl AsRef<Path>) -> Result<T>;
+
+    /// As the result of an effect. `verb` is like "read".
+    fn cannot(self, verb: &str, path: impl AsRef<Path>) -> Result<T>;
+}
+
+impl<T, E: Into<std::io::Error>> SystemResult<T> for Result<T, E> {
+    fn evaluating(self, doing: &str, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|error| {
+            Error::other(format!("{doing} '{}': {}", path.as_ref().display(), reason(error)))
+        })
+    }
+
+    fn cannot(self, verb: &str, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|error| {
+            IO.error(format!("cannot {verb} '{}': {}", path.as_ref().display(), reason(error)))
+        })
+    }
+}

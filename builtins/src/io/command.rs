@@ -1,0 +1,134 @@
+//! Reads a command: a list of words, or `{ argv, env, clearEnv, cwd, stdin }`.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use nix_exec_evaluator::{
+    Attrs, Coercion, ContextBuilder, Error, Evaluator, Result, ResultExt, Value, View,
+};
+use nix_exec_io_monad::Action;
+
+use crate::Session;
+use crate::arguments::{only, optional, required};
+use crate::locate::os_path;
+use crate::needs::Rewrites;
+
+#[derive(Default)]
+pub(super) struct Command {
+    /// Never empty.
+    pub argv: Vec<Vec<u8>>,
+    /// A variable without a value is removed.
+    pub env: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    pub clear_env: bool,
+    pub cwd: Option<Vec<u8>>,
+    pub stdin: Option<Vec<u8>>,
+}
+
+impl Command {
+    /// Reads a command, builds what it mentions, and goes on with `then`.
+    pub fn with(
+        ev: &Evaluator,
+        value: Value,
+        then: fn(&Evaluator, Self) -> Result<Action>,
+    ) -> Result<Action> {
+        let mut reader = Reader { ev, context: ContextBuilder::default() };
+        let command = reader.command(value)?;
+        let context = reader.context.finish(ev);
+        Session::of(ev)
+            .after_building(ev, context, move |ev, rewrites| then(ev, command.rewritten(&rewrites)))
+    }
+
+    fn rewritten(mut self, rewrites: &Rewrites) -> Self {
+        let values = self.env.iter_mut().filter_map(|(_, value)| value.as_mut());
+        for text in self.argv.iter_mut().chain(values).chain(&mut self.cwd).chain(&mut self.stdin) {
+            *text = rewrites.apply(std::mem::take(text));
+        }
+        self
+    }
+
+    pub fn program(&self) -> &std::path::Path {
+        os_path(&self.argv[0])
+    }
+
+    /// All of it but its streams. No shell reads it.
+    pub fn to_std(&self) -> std::process::Command {
+        let mut command = std::process::Command::new(self.program());
+        command.args(self.argv[1..].iter().map(|argument| OsStr::from_bytes(argument)));
+        if self.clear_env {
+            command.env_clear();
+        }
+        for (name, value) in &self.env {
+            match value {
+                Some(value) => command.env(OsStr::from_bytes(name), OsStr::from_bytes(value)),
+                None => command.env_remove(OsStr::from_bytes(name)),
+            };
+        }
+        if let Some(cwd) = &self.cwd {
+            command.current_dir(os_path(cwd));
+        }
+        command
+    }
+}
+
+struct Reader<'e> {
+    ev: &'e Evaluator,
+    context: ContextBuilder,
+}
+
+impl Reader<'_> {
+    fn command(&mut self, value: Value) -> Result<Command> {
+        let (ev, value) = (self.ev, self.ev.force(value)?);
+        match value.view() {
+            View::List(_) => Ok(Command { argv: self.argv(value)?, ..Command::default() }),
+            View::Attrs(set) if !ev.is_derivation(set)? => self.detailed(set),
+            _ => Err(ev.type_error("a command", value).with_hint(
+                "a command is a list of words, like [ \"git\" \"status\" ]; no shell reads it"
+                    .to_owned(),
+            )),
+        }
+    }
+
+    fn detailed(&mut self, set: Attrs) -> Result<Command> {
+        let ev = self.ev;
+        only(ev, set, &["argv", "env", "clearEnv", "cwd", "stdin"], "a command")?;
+        let mut env = Vec::new();
+        for variable in
+            optional(ev, set, "env", |env| ev.force_attrs(env))?.unwrap_or(Attrs::empty()).iter()
+        {
+            let name = ev.name(variable.name);
+            if name.is_empty() || name.contains(&b'=') {
+                return Err(Error::other(format!("'{name}' cannot be the name of a variable"))
+                    .at(variable.pos));
+            }
+            env.push((name.to_vec(), self.nullable(variable.value).at(variable.pos)?));
+        }
+        Ok(Command {
+            argv: self.argv(required(ev, set, "argv")?)?,
+            env,
+            clear_env: optional(ev, set, "clearEnv", |flag| ev.force_bool(flag))?.unwrap_or(false),
+            cwd: optional(ev, set, "cwd", |cwd| self.nullable(cwd))?.flatten(),
+            stdin: optional(ev, set, "stdin", |stdin| self.nullable(stdin))?.flatten(),
+        })
+    }
+
+    fn argv(&mut self, list: Value) -> Result<Vec<Vec<u8>>> {
+        let list = self.ev.force_list(list)?;
+        if list.is_empty() {
+            return Err(Error::other("a command needs at least the name of a program"));
+        }
+        list.iter().map(|word| self.word(word)).collect()
+    }
+
+    fn nullable(&mut self, value: Value) -> Result<Option<Vec<u8>>> {
+        if self.ev.force(value)?.is_null() { Ok(None) } else { self.word(value).map(Some) }
+    }
+
+    fn word(&mut self, value: Value) -> Result<Vec<u8>> {
+        let is_integer = self.ev.force(value)?.as_int().is_some();
+        let string = self
+            .ev
+            .coerce(value, if is_integer { Coercion::TO_STRING } else { Coercion::IN_PLACE })?;
+        self.context.add(string.context());
+        Ok(string.to_vec())
+    }
+}

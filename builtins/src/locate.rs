@@ -1,0 +1,112 @@
+//! Finds where a path lies. A store may name its paths `/nix/store/…` and keep them elsewhere, and
+//! symbolic links, inside it and outside, use the names.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_store::StorePath;
+
+use crate::Session;
+use crate::errors::StoreResult;
+
+/// As many as Linux follows, and then some.
+const MAX_LINKS: usize = 256;
+
+/// What to do if the last part of a path is a symbolic link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Link {
+    Follow,
+    Keep,
+}
+
+pub(crate) fn os_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// Whether a part of `path` has the form of a store path's name. If none has, the store need not
+/// be opened to know that the path is not in it.
+pub(crate) fn may_be_in_store(path: &[u8]) -> bool {
+    path.split(|&byte| byte == b'/').any(|part| {
+        part.get(StorePath::HASH_LEN) == Some(&b'-') && StorePath::from_base_name(part).is_ok()
+    })
+}
+
+impl Session {
+    /// The store path that `path` is or is under, and the rest of it.
+    pub(crate) fn split_store_path<'p>(
+        &self,
+        path: &'p [u8],
+    ) -> Result<Option<(StorePath, &'p [u8])>> {
+        Ok(if may_be_in_store(path) { self.dir()?.split(path).ok() } else { None })
+    }
+
+    /// Where `path` lies, not minding symbolic links. What the store lacks may be the host's.
+    pub(crate) fn translate(&self, path: &[u8]) -> Result<PathBuf> {
+        if let Some((object, rest)) = self.split_store_path(path)?
+            && let Some(real) = self.store.store().evaluated()?.real_path(&object)
+            && real.symlink_metadata().is_ok()
+        {
+            let mut real = real.into_os_string().into_vec();
+            real.extend(rest.first().filter(|&&first| first != b'/').map(|_| b'/'));
+            real.extend(rest);
+            return Ok(std::ffi::OsString::from_vec(real).into());
+        }
+        Ok(os_path(path).into())
+    }
+
+    /// An absolute path without its symbolic links, by the names that programs know it by.
+    pub(crate) fn resolve(&self, path: &[u8], last: Link) -> Result<Vec<u8>> {
+        let parts =
+            |path: &[u8]| path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect::<Vec<_>>();
+        let (mut done, mut left, mut links) = (Vec::new(), parts(path), 0);
+        while let Some(part) = left.pop() {
+            let parent = done.len();
+            match &part[..] {
+                b"" | b"." => continue,
+                b".." => {
+                    done.truncate(done.rfind_byte(b'/').unwrap_or(0));
+                    continue;
+                }
+                name => done.extend(b"/".iter().chain(name)),
+            }
+            if left.is_empty() && last == Link::Keep {
+                break;
+            }
+            let Ok(target) = self.translate(&done)?.read_link() else { continue };
+            links += 1;
+            if links > MAX_LINKS {
+                let path = path.as_bstr();
+                return Err(Error::other(format!(
+                    "too many symbolic links encountered while traversing the path '{path}'"
+                )));
+            }
+            done.truncate(if target.is_absolute() { 0 } else { parent });
+            left.extend(parts(target.as_os_str().as_bytes()));
+        }
+        Ok(if done.is_empty() { b"/".to_vec() } else { done })
+    }
+
+    /// Does something to the file that the absolute `path` names, wherever that lies.
+    pub(crate) fn access<T>(
+        &self,
+        path: &[u8],
+        last: Link,
+        mut operation: impl FnMut(&Path) -> std::io::Result<T>,
+    ) -> Result<std::io::Result<T>> {
+        let mut direct = None;
+        if !may_be_in_store(path) {
+            match operation(os_path(path)) {
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => direct = Some(error),
+                result => return Ok(result),
+            }
+        }
+        let resolved = self.resolve(path, last)?;
+        Ok(match direct {
+            Some(error) if !may_be_in_store(&resolved) => Err(error),
+            _ => operation(&self.translate(&resolved)?),
+        })
+    }
+}

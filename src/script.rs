@@ -1,0 +1,66 @@
+//! `nix-exec SCRIPT`.
+
+use std::ffi::OsString;
+
+use clap::Parser;
+use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
+
+use crate::options::{self, NixOptions};
+
+const AFTER_HELP: &str = "\
+A script is a function of { args, lib } that returns an IO value:
+
+    #!/usr/bin/env nix-exec
+    { args, lib }: lib.do [
+      { name = lib.io.readLine; }
+      ({ name }: lib.io.run [ \"echo\" \"hello,\" name ])
+    ]
+
+Exit status: 0 or the script's own, 1 for an error, 100 for a failed build.";
+
+/// Runs a program written in the Nix language
+#[derive(Parser, Default)]
+#[command(name = "nix-exec", version, after_help = AFTER_HELP, arg_required_else_help = true)]
+#[command(override_usage = "\
+nix-exec [OPTIONS] [--] SCRIPT [ARGS...]
+       nix-exec [OPTIONS] -E EXPR [ARGS...]
+       nix-exec --as nix-instantiate|nix-build|nix-store [THAT TOOL'S FLAGS]
+       nix-exec --print-prefix")]
+pub struct Flags {
+    /// A file, a folder with default.nix, or <lookup/path>; all that follows is the script's
+    #[arg(value_name = "SCRIPT", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+
+    /// Take SCRIPT as the script's text
+    #[arg(short = 'E', long = "expr")]
+    is_text: bool,
+
+    /// Log each effect with its place in the script and the time it took
+    #[arg(long)]
+    trace_io: bool,
+
+    #[command(flatten)]
+    nix: NixOptions,
+}
+
+pub fn main(mut arguments: Vec<OsString>) -> Result<(), Ending> {
+    // After a `#!` line there are no flags, and setting up the parser would be much of the run.
+    let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
+    let Flags { mut command, is_text, trace_io, nix } = match has_flags {
+        true => options::parse(arguments),
+        false => Flags { command: arguments.split_off(1), ..Flags::default() },
+    };
+    let config = nix.config()?;
+    let mut setup = nix.setup(config);
+    setup.trace_io = trace_io;
+    evaluate(setup, |ev| {
+        let script = match is_text {
+            true => parse_text(
+                ev,
+                std::mem::replace(&mut command[0], "-E".into()).into_encoded_bytes(),
+            )?,
+            false => load_file(ev, resolve_argument(ev, &command[0])?)?,
+        };
+        run_script(ev, script, &command).map(drop)
+    })
+}

@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.println { name = "x"; }.nmae

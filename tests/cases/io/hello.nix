@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.println "hello, ${toString (builtins.tail args)}"

@@ -1,0 +1,104 @@
+//! Tests that are an input file, `NAME.nix`, and an expected file, `NAME.out`. Adding one takes no
+//! code. With `BLESS=1` the expected files are written instead of compared: those in `language/`
+//! by the reference Nix, the others by us, to be read before they are committed.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::{Home, checkout, text};
+
+/// Compares what `outcome` makes of each case, run in a home of its own, with the expected file.
+fn check(folder: &str, may_bless: bool, outcome: impl Fn(&Home, &Path) -> String) {
+    let folder = checkout("tests/cases").join(folder).canonicalize().unwrap();
+    let cases = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
+    let cases: Vec<_> =
+        cases.filter(|path| path.extension().is_some_and(|it| it == "nix")).collect();
+    assert!(!cases.is_empty());
+    let mut faults = String::new();
+    for case in cases {
+        let (home, expected_file) = (Home::new(), case.with_extension("out"));
+        let got = outcome(&home, &case).replace(folder.to_str().unwrap(), "/cases");
+        let got = got.replace(home.path().to_str().unwrap(), "/home");
+        let expected = text(&fs::read(&expected_file).unwrap_or_default());
+        if may_bless && std::env::var_os("BLESS").is_some() {
+            fs::write(expected_file, got).unwrap();
+        } else if got != expected {
+            let same = got
+                .lines()
+                .zip(expected.lines())
+                .take_while(|(got, expected)| got == expected)
+                .count();
+            let rest = |text: &str| text.lines().skip(same).take(8).collect::<Vec<_>>().join("\n");
+            faults += &format!("{}, from line {}:\n", expected_file.display(), same + 1);
+            faults += &format!("--- expected\n{}\n--- got\n{}\n\n", rest(&expected), rest(&got));
+        }
+    }
+    assert!(faults.is_empty(), "{faults}");
+}
+
+/// A case is a set. Each attribute is evaluated by itself, and gives a line: its value, or `error`.
+fn evaluate(instantiate: impl Fn() -> Command, case: &Path) -> String {
+    let flags = [
+        "--eval",
+        "--strict",
+        "--extra-experimental-features",
+        "flakes pipe-operators ca-derivations",
+    ];
+    let names = instantiate()
+        .args(["--eval", "--raw", "-E", "{ file }: toString (builtins.attrNames (import file))"])
+        .args(flags)
+        .args(["--argstr", "file"])
+        .arg(case)
+        .output()
+        .unwrap();
+    assert!(names.status.success(), "{}", text(&names.stderr));
+    let line = |name: &str| {
+        let output = instantiate().args(flags).args(["-A", name]).arg(case).output().unwrap();
+        match output.status.code() {
+            Some(0) => format!("{name} = {}", text(&output.stdout)),
+            Some(1) => format!("{name} = error\n"),
+            _ => {
+                panic!("{name} in {}: {}\n{}", case.display(), output.status, text(&output.stderr))
+            }
+        }
+    };
+    text(&names.stdout).split(' ').map(line).collect()
+}
+
+#[test]
+fn language() {
+    check("language", false, |home, case| evaluate(|| home.tool("nix-instantiate"), case));
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn language_expectations_are_those_of_the_reference() {
+    check("language", true, |home, case| evaluate(|| home.reference("nix-instantiate"), case));
+}
+
+/// Both streams as one, then the status. `NAME.in` is standard input, if there is such a file.
+fn transcript(home: &Home, case: &Path, flags: &[&str]) -> String {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let mut command = home.nix_exec();
+    command.args(flags).arg(case).args(["one", "--two"]);
+    command.stdout(log.as_file().try_clone().unwrap()).stderr(log.as_file().try_clone().unwrap());
+    if let Ok(input) = File::open(case.with_extension("in")) {
+        command.stdin(input);
+    }
+    let status = command.status().unwrap();
+    format!("{}[{status}]\n", text(&fs::read(log.path()).unwrap()))
+}
+
+#[test]
+fn io() {
+    check("io", true, |home, case| transcript(home, case, &[]));
+}
+
+#[test]
+fn errors() {
+    check("errors", true, |home, case| {
+        let is_traced = case.file_name().unwrap().as_encoded_bytes().starts_with(b"trace-");
+        transcript(home, case, if is_traced { &["--show-trace"] } else { &[] })
+    });
+}

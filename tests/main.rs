@@ -1,0 +1,5 @@
+//! Tests of the programs, as people run them. A test that needs more than cargo, a C compiler and
+//! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
+
+mod cases;
+mod support;

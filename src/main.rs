@@ -1,5 +1,6 @@
 //! `nix-exec`: flags in, exit status out.
 
+mod bridge;
 mod options;
 mod script;
 mod tools;
@@ -15,6 +16,9 @@ fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let outcome = match tools::chosen(&arguments) {
         Ok(Some((tool, arguments))) => tool(arguments),
+        Ok(None) if arguments.get(1).is_some_and(|flag| flag == "--bridge") => {
+            bridge::main(&arguments[2..])
+        }
         Ok(None) => script::main(arguments),
         Err(ending) => Err(ending),
     };

@@ -109,6 +109,34 @@ fn settings() -> impl Iterator<Item = Setting> {
         .chain(BOOLEANS.iter().map(hidden(None)))
 }
 
+/// The assignments that the command line of one of Nix's own programs makes, as far as we know
+/// their flags. The rest of it is passed over.
+pub fn assignments_among(mut words: &[String]) -> Vec<(String, String)> {
+    let mut found = Vec::new();
+    while let [word, rest @ ..] = words {
+        let name = word.strip_prefix("--").unwrap_or_default();
+        let (positive, is_on) = name.strip_prefix("no-").map_or((name, true), |name| (name, false));
+        let setting = settings().find(|setting| setting.name == positive);
+        words = match (name, setting.map(|setting| setting.value), rest) {
+            ("option", _, [name, value, rest @ ..]) => {
+                found.push((name.clone(), value.clone()));
+                rest
+            }
+            ("arg" | "argstr", _, [_, _, rest @ ..]) => rest,
+            (_, Some(Some(_)), [value, rest @ ..]) => {
+                found.push((name.into(), value.clone()));
+                rest
+            }
+            (_, Some(None), _) => {
+                found.push((positive.into(), is_on.to_string()));
+                rest
+            }
+            _ => rest,
+        };
+    }
+    found
+}
+
 /// The assignments that flags make, in the order in which they were given.
 #[derive(Default)]
 struct SettingFlags(Vec<(String, String)>);

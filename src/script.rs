@@ -1,6 +1,7 @@
 //! `nix-exec SCRIPT`.
 
 use std::ffi::OsString;
+use std::io::Write;
 
 use clap::Parser;
 use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
@@ -28,7 +29,11 @@ nix-exec [OPTIONS] [--] SCRIPT [ARGS...]
        nix-exec --print-prefix")]
 pub struct Flags {
     /// A file, a folder with default.nix, or <lookup/path>; all that follows is the script's
-    #[arg(value_name = "SCRIPT", required = true, trailing_var_arg = true)]
+    #[arg(
+        value_name = "SCRIPT",
+        required_unless_present = "print_prefix",
+        trailing_var_arg = true
+    )]
     command: Vec<OsString>,
 
     /// Take SCRIPT as the script's text
@@ -39,6 +44,10 @@ pub struct Flags {
     #[arg(long)]
     trace_io: bool,
 
+    /// Print the folder that has include/nix-exec.h and share/nix/unsafe-lib.nix
+    #[arg(long, exclusive = true)]
+    print_prefix: bool,
+
     #[command(flatten)]
     nix: NixOptions,
 }
@@ -46,10 +55,14 @@ pub struct Flags {
 pub fn main(mut arguments: Vec<OsString>) -> Result<(), Ending> {
     // After a `#!` line there are no flags, and setting up the parser would be much of the run.
     let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
-    let Flags { mut command, is_text, trace_io, nix } = match has_flags {
+    let Flags { mut command, is_text, trace_io, print_prefix, nix } = match has_flags {
         true => options::parse(arguments),
         false => Flags { command: arguments.split_off(1), ..Flags::default() },
     };
+    if print_prefix {
+        let line = [nix_exec_builtins::prefix()?.as_os_str().as_encoded_bytes(), b"\n"].concat();
+        return std::io::stdout().write_all(&line).map_err(|error| Ending::failed(error, 1));
+    }
     let config = nix.config()?;
     let mut setup = nix.setup(config);
     setup.trace_io = trace_io;

@@ -25,6 +25,7 @@ mod control;
 mod derivation;
 mod environment;
 mod errors;
+mod fetch;
 mod files;
 mod hashes;
 mod import;
@@ -35,6 +36,7 @@ mod locate;
 mod lookup;
 mod needs;
 mod numbers;
+mod prefix;
 mod regex;
 mod script;
 pub mod select;
@@ -53,6 +55,7 @@ pub use import::{load_file, parse_text, read_source, text_source};
 pub use io::console::write_error;
 pub use json::to_json;
 pub use lookup::{find_file, resolve_argument};
+pub use prefix::prefix;
 pub use script::run_script;
 pub use session::{Ending, Session, Setup, evaluate};
 pub use xml::{XmlStyle, to_xml};
@@ -66,6 +69,8 @@ static BUILTINS: &[&[Builtin]] = &[
     control::BUILTINS,
     derivation::BUILTINS,
     environment::BUILTINS,
+    fetch::tree::BUILTINS,
+    fetch::url::BUILTINS,
     files::BUILTINS,
     hashes::BUILTINS,
     import::BUILTINS,
@@ -84,4 +89,5 @@ static BUILTINS: &[&[Builtin]] = &[
 ];
 
 /// Those that an experimental feature turns on.
-static EXPERIMENTAL: &[(&str, &[Builtin])] = &[];
+static EXPERIMENTAL: &[(&str, &[Builtin])] =
+    &[("fetch-tree", fetch::tree::FETCH_TREE), ("flakes", fetch::flake::BUILTINS)];

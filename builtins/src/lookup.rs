@@ -123,10 +123,11 @@ pub fn find_file(ev: &Evaluator, name: &[u8]) -> Result<Path> {
     search(ev, &entries(ev)?, name)
 }
 
-/// The path that a command line's FILE means: a path, or `<name>`.
+/// The path that a command line's FILE means: a path, `<name>`, or the URL of an archive.
 pub fn resolve_argument(ev: &Evaluator, argument: &OsStr) -> Result<Path> {
     match argument.as_bytes() {
         [b'<', name @ .., b'>'] => find_file(ev, name),
+        url if is_url(url) => Ok(ev.path(crate::fetch::url::archive(ev, url)?.evaluated()?)),
         path => Ok(ev.path(absolute(path)?)),
     }
 }
@@ -172,8 +173,11 @@ fn folder(ev: &Evaluator, place: &[u8]) -> Result<Option<Vec<u8>>> {
     if let Some(known) = session.lookup.folders.borrow().get(place) {
         return Ok(known.clone());
     }
-    let folder = existing(ev, &absolute(place)?)?;
-    if folder.is_none() {
+    let folder = match is_url(place) {
+        true => crate::fetch::url::lookup_path_entry(ev, place)?,
+        false => existing(ev, &absolute(place)?)?,
+    };
+    if folder.is_none() && !is_url(place) {
         let place = place.as_bstr();
         session
             .config()

@@ -10,9 +10,7 @@ use crate::{Session, io};
 /// Calls `script` and runs what it returns. `arguments` begin with the script's name. The result is
 /// what the IO value yields, unforced.
 pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]) -> Result<Value> {
-    let lib = io::lib(ev);
-    // How unsafe-lib.nix finds it. Unlike an attribute of `builtins`, no program stumbles on it.
-    ev.define_global("__nixExecLib", lib);
+    let lib = io::expose_lib(ev);
     let script = ev.force(script)?;
     let complain = |expected: &str, found: Value| {
         let example = "the smallest script is: { args, lib }: lib.io.println \"hello\"";

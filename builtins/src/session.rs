@@ -82,6 +82,7 @@ pub struct Session {
     pub(crate) derivations: derivation::Derivations,
     pub(crate) sources: sources::Copied,
     pub(crate) imports: import::Imports,
+    pub(crate) fetching: crate::fetch::Fetching,
     pub(crate) lookup: lookup::Lookup,
     pub(crate) regexes: regex::Cache,
     pub(crate) stdin: RefCell<io::console::Stdin>,
@@ -103,15 +104,21 @@ pub fn evaluate<R: Send>(
         derivations: Default::default(),
         sources: Default::default(),
         imports: Default::default(),
+        fetching: Default::default(),
         lookup: lookup::Lookup::new(lookup_path),
         regexes: Default::default(),
         stdin: Default::default(),
     };
+    let allows_effects =
+        config.settings.flag("allow-unsafe-native-code-during-evaluation", false)?;
     let outcome = Evaluator::run(session, options, |ev| {
         let enabled =
             EXPERIMENTAL.iter().filter(|(feature, _)| config.settings.has_feature(feature));
         let tables = BUILTINS.iter().chain(enabled.map(|(_, table)| table));
         ev.define_builtins(tables.copied().flatten(), environment::constants(ev));
+        if allows_effects {
+            io::expose_lib(ev);
+        }
 
         let (session, result) = (Session::of(ev), work(ev));
         let result = match (result, session.store.flush().evaluated()) {

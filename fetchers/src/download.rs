@@ -16,7 +16,7 @@ use crate::{Error, Fetcher, Result, archive};
 /// What [`Fetcher::download`] is to fetch.
 #[derive(Clone, Copy, Debug)]
 pub struct Download<'a> {
-    /// An `http`, `https` or `file` URL.
+    /// An `http`, `https` or `file` URL; or for an archive, `channel:NAME`.
     pub url: &'a str,
     /// The name in the store.
     pub name: &'a str,
@@ -24,15 +24,6 @@ pub struct Download<'a> {
     pub unpack: bool,
     /// The SHA-256 of the file, or of the unpacked tree's NAR.
     pub hash: Option<Hash>,
-}
-
-/// The archive that an entry of the lookup path names, if the entry is a URL or `channel:NAME`.
-pub fn lookup_path_url(entry: &str) -> Option<String> {
-    if let Some(channel) = entry.strip_prefix("channel:") {
-        return Some(format!("https://nixos.org/channels/{channel}/nixexprs.tar.xz"));
-    }
-    let (scheme, _) = entry.split_once("://")?;
-    matches!(scheme, "http" | "https" | "file" | "git" | "s3" | "ssh").then(|| entry.to_owned())
 }
 
 /// How a download becomes a store path.
@@ -88,7 +79,10 @@ impl Fetcher {
         {
             return Ok(path);
         }
-        let url = &lookup_path_url(url).filter(|_| unpack).unwrap_or_else(|| url.to_owned());
+        let url = &match url.strip_prefix("channel:").filter(|_| unpack) {
+            Some(channel) => format!("https://nixos.org/channels/{channel}/nixexprs.tar.xz"),
+            None => url.to_owned(),
+        };
         let resource = Resource { url, name, form, hash, immutable: false, header: None };
         let got = self.get(store, &resource)?.hash;
         if let Some(specified) = hash.filter(|hash| *hash != got) {

@@ -34,7 +34,7 @@ use std::time::Duration;
 use nix_exec_store::{Cancel, Config, Error, Log, Result, http};
 
 use cache::Cache;
-pub use download::{Download, lookup_path_url};
+pub use download::Download;
 pub use fetch::Fetched;
 pub use git::Checkout;
 pub use input::{Attr, Attrs, FlakeRef, Input, Rev};

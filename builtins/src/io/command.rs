@@ -56,6 +56,8 @@ impl Command {
         command.args(self.argv[1..].iter().map(|argument| OsStr::from_bytes(argument)));
         if self.clear_env {
             command.env_clear();
+        } else if std::env::var_os(super::reexec::HISTORY).is_some() {
+            command.env_remove(super::reexec::HISTORY);
         }
         for (name, value) in &self.env {
             match value {

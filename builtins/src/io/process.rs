@@ -49,13 +49,13 @@ pub(super) static EFFECTS: &[Effect] = &[
             })
         })
     }),
-    Effect::unary("exec", |ev, command| {
-        Command::with(ev, command, |ev, command| {
-            Session::of(ev).store.flush().evaluated()?;
-            Err(cannot_run(&command, prepare(ev, &command)?.exec()))
-        })
-    }),
+    Effect::unary("exec", |ev, command| Command::with(ev, command, exec)),
 ];
+
+pub(super) fn exec(ev: &Evaluator, command: Command) -> Result<Action> {
+    Session::of(ev).store.flush().evaluated()?;
+    Err(cannot_run(&command, prepare(ev, &command)?.exec()))
+}
 
 struct Ended {
     status: ExitStatus,

@@ -8,8 +8,10 @@ use std::path::{Path, PathBuf};
 use nix_exec_store::settings::xdg_home;
 use nix_exec_store::{Context, Result};
 
-static FILES: &[(&str, &str)] =
-    &[("share/nix/unsafe-lib.nix", include_str!("../../share/nix/unsafe-lib.nix"))];
+static FILES: &[(&str, &str)] = &[
+    ("include/nix-exec.h", include_str!("../../plugins/include/nix-exec.h")),
+    ("share/nix/unsafe-lib.nix", include_str!("../../share/nix/unsafe-lib.nix")),
+];
 
 /// The folder that has `bin/nix-exec`, `include/nix-exec.h` and `share/nix/unsafe-lib.nix`. Cargo
 /// installs only the first, so unless the others lie beside it they are unpacked, once, to a folder

@@ -165,6 +165,18 @@ impl Instantiator {
     /// a path or an output's variable that is given must be the right one.
     pub fn complete(&mut self, derivation: &Derivation, load: Loader<'_>) -> Result<Instantiated> {
         let Derivation { name, inputs, system, builder, .. } = derivation;
+        if let Addressing::Floating(..) = derivation.addressing()? {
+            // There is nothing to fill in, but the inputs must have what it takes from them.
+            self.hash_inputs(name, inputs, load)?;
+            let (text, references) = (derivation.to_aterm(&self.dir), inputs.references());
+            let path = self.dir.text_path(&format!("{name}.drv"), &text, &references)?;
+            return Ok(Instantiated {
+                path,
+                text,
+                references,
+                outputs: derivation.outputs.clone().into_iter().collect(),
+            });
+        }
         let draft = Draft {
             name,
             outputs: &derivation.outputs.keys().cloned().collect::<Vec<_>>(),

@@ -8,13 +8,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
+use bstr::ByteSlice;
 use rustix::mount::MountPropagationFlags;
 use rustix::process::{getegid, geteuid};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use super::steps::{NewRoot, Step, become_user, c_string};
-use crate::{Context, Result, Store};
+use crate::{Context, Result, Store, StorePath};
 
 /// The host's file system with one change: a store appears in the folder its paths are named in.
 /// It is no sandbox.
@@ -34,10 +36,30 @@ impl StoreView {
             .map(|real| Self { named, real: real.to_owned() })
     }
 
+    /// Whether `text` holds the name of something that only the view shows.
+    pub fn is_needed_by(&self, text: &[u8]) -> bool {
+        let prefix = self.named.join("");
+        let prefix = prefix.as_os_str().as_bytes();
+        text.find_iter(prefix).map(|start| &text[start + prefix.len()..]).any(|rest| {
+            let name =
+                &rest[..rest.iter().take_while(|&&byte| StorePath::is_name_byte(byte)).count()];
+            StorePath::from_base_name(name)
+                .is_ok_and(|object| self.real.join(object.as_str()).symlink_metadata().is_ok())
+        })
+    }
+
+    /// Whether this process has one thread, or will have in a moment, and so can enter a view.
+    pub fn can_enter_in_place() -> bool {
+        (0..50).any(|attempt| {
+            std::thread::sleep(Duration::from_micros(attempt * 50));
+            fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() == 1)
+        })
+    }
+
     /// Makes `command` run in the view, in `folder` (which may be in the store) or else in ours.
     ///
     /// The kernel lets only a process with one thread enter, so this suits spawning always, and
-    /// [`CommandExt::exec`] only before any thread is started.
+    /// [`CommandExt::exec`] only if [`can_enter_in_place`](Self::can_enter_in_place).
     pub fn apply(&self, command: &mut Command, folder: Option<&Path>) -> Result<()> {
         super::availability().context(|| {
             format!("cannot run a command from '{}', since that takes namespaces; try '--store embedded'", self.real.display())

@@ -10,6 +10,8 @@ use nix_exec_store::ErrorKind;
 pub(crate) const IO: Failure = Failure("io");
 /// A command could not start, or did not end with status 0.
 pub(crate) const PROCESS: Failure = Failure("process");
+/// The store could not do what an effect asked.
+pub(crate) const STORE: Failure = Failure("store");
 /// A build failed. It ends the program with status 100.
 pub(crate) const BUILD: Failure = Failure("build");
 

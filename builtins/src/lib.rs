@@ -36,6 +36,7 @@ mod locate;
 mod lookup;
 mod needs;
 mod numbers;
+mod output_of;
 mod prefix;
 mod regex;
 mod script;
@@ -89,5 +90,8 @@ static BUILTINS: &[&[Builtin]] = &[
 ];
 
 /// Those that an experimental feature turns on.
-static EXPERIMENTAL: &[(&str, &[Builtin])] =
-    &[("fetch-tree", fetch::tree::FETCH_TREE), ("flakes", fetch::flake::BUILTINS)];
+static EXPERIMENTAL: &[(&str, &[Builtin])] = &[
+    ("dynamic-derivations", output_of::BUILTINS),
+    ("fetch-tree", fetch::tree::FETCH_TREE),
+    ("flakes", fetch::flake::BUILTINS),
+];

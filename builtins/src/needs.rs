@@ -5,11 +5,11 @@ use std::cell::RefCell;
 use bstr::ByteSlice;
 use indexmap::IndexSet;
 use nix_exec_evaluator::{Context, Dependency, Error, Evaluator, Result, Str};
-use nix_exec_io_monad::{Action, Failure};
+use nix_exec_io_monad::Action;
 use nix_exec_store::{Cancel, DerivingPath, OutputName, StorePath, Target};
 use rustc_hash::FxBuildHasher;
 
-use crate::errors::StoreResult;
+use crate::errors::{STORE, StoreResult};
 use crate::session::{Session, background};
 
 /// Something in the store that a string depends on.
@@ -138,7 +138,6 @@ impl Session {
         context: Context,
         then: impl FnOnce(&Evaluator, Rewrites) -> Result<Action> + 'static,
     ) -> Result<Action> {
-        const STORE: Failure = Failure("store");
         match self.prepare(context).failing_as(STORE)? {
             Some(build) => Ok(background(|cancel| build(cancel).failing_as(STORE), then)),
             None => then(ev, Rewrites::default()),

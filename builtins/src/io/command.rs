@@ -7,10 +7,14 @@ use nix_exec_evaluator::{
     Attrs, Coercion, ContextBuilder, Error, Evaluator, Result, ResultExt, Value, View,
 };
 use nix_exec_io_monad::Action;
+use nix_exec_store::StorePath;
+use nix_exec_store::sandbox::StoreView;
 
 use crate::Session;
 use crate::arguments::{only, optional, required};
-use crate::locate::os_path;
+use crate::errors::{PROCESS, STORE, StoreResult};
+use crate::locate::{Link, os_path};
+use crate::lookup::absolute;
 use crate::needs::Rewrites;
 
 #[derive(Default)]
@@ -50,8 +54,32 @@ impl Command {
         os_path(&self.argv[0])
     }
 
+    /// The view of the store that it must run in, if it mentions a path that lies elsewhere than it
+    /// is named, or if a link leads its program or its folder to one.
+    pub fn view(&self, session: &Session) -> Result<Option<StoreView>> {
+        let program = self.argv[0]
+            .contains(&b'/')
+            .then(|| os_path(self.cwd.as_deref().unwrap_or_default()).join(self.program()));
+        let mut behind_links = Vec::new();
+        for path in program.as_deref().into_iter().chain(self.cwd.as_deref().map(os_path)) {
+            if !path.as_os_str().is_empty() && !path.exists() {
+                behind_links
+                    .push(session.resolve(&absolute(path.as_os_str().as_bytes())?, Link::Follow)?);
+            }
+        }
+        let values = self.env.iter().filter_map(|(_, value)| value.as_ref());
+        let texts =
+            self.argv.iter().chain(values).chain(&self.cwd).chain(&self.stdin).chain(&behind_links);
+        let suspects: Vec<_> = texts.filter(|text| may_mention_store(text)).collect();
+        if suspects.is_empty() {
+            return Ok(None);
+        }
+        let view = StoreView::of(session.store.store().failing_as(STORE)?.as_ref());
+        Ok(view.filter(|view| suspects.iter().any(|text| view.is_needed_by(text))))
+    }
+
     /// All of it but its streams. No shell reads it.
-    pub fn to_std(&self) -> std::process::Command {
+    pub fn to_std(&self, view: Option<&StoreView>) -> Result<std::process::Command> {
         let mut command = std::process::Command::new(self.program());
         command.args(self.argv[1..].iter().map(|argument| OsStr::from_bytes(argument)));
         if self.clear_env {
@@ -65,11 +93,22 @@ impl Command {
                 None => command.env_remove(OsStr::from_bytes(name)),
             };
         }
-        if let Some(cwd) = &self.cwd {
-            command.current_dir(os_path(cwd));
+        match (view, self.cwd.as_deref().map(os_path)) {
+            (Some(view), cwd) => view.apply(&mut command, cwd).failing_as(PROCESS)?,
+            (None, Some(cwd)) => _ = command.current_dir(cwd),
+            (None, None) => {}
         }
-        command
+        Ok(command)
     }
+}
+
+/// If not, the store need not be opened.
+fn may_mention_store(text: &[u8]) -> bool {
+    let is_hash = |part: &[u8]| {
+        part.get(StorePath::HASH_LEN) == Some(&b'-')
+            && part[..StorePath::HASH_LEN].iter().all(u8::is_ascii_alphanumeric)
+    };
+    text.split(|&byte| byte == b'/').skip(1).any(is_hash)
 }
 
 struct Reader<'e> {

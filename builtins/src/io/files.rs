@@ -53,7 +53,8 @@ pub(super) static EFFECTS: &[Effect] = &[
     }),
     REMOVE_TREE,
     Effect::binary("rename", |ev, from, to| {
-        with_strings(ev, [from, to], |_, [from, to]| {
+        with_strings(ev, [from, to], |ev, [from, to]| {
+            [&from, &to].into_iter().try_for_each(|path| spare_the_store(ev, path, Link::Keep))?;
             let (from, to) = (os_path(&from), os_path(&to));
             fs::rename(from, to)
                 .cannot(&format!("rename '{}' to", from.display()), to)
@@ -61,7 +62,8 @@ pub(super) static EFFECTS: &[Effect] = &[
         })
     }),
     Effect::binary("symlink", |ev, target, link| {
-        with_strings(ev, [target, link], |_, [target, link]| {
+        with_strings(ev, [target, link], |ev, [target, link]| {
+            spare_the_store(ev, &link, Link::Keep)?;
             let make = |temporary: &Path| std::os::unix::fs::symlink(os_path(&target), temporary);
             let made =
                 beside(os_path(&link), make).and_then(|made| Ok(made.persist(os_path(&link))?));
@@ -84,7 +86,8 @@ pub(super) static EFFECTS: &[Effect] = &[
 ];
 
 const REMOVE_TREE: Effect = Effect::unary("removeTree", |ev, path| {
-    with_strings(ev, [path], |_, [path]| {
+    with_strings(ev, [path], |ev, [path]| {
+        spare_the_store(ev, &path, Link::Keep)?;
         // `"${nothing}/"` is a slip, and `link/` would mean what the link leads to.
         let path = os_path(&path).components().as_path();
         if path.file_name().is_none() {
@@ -119,6 +122,19 @@ fn located(path: &[u8]) -> Result<Vec<u8>> {
     if path.is_empty() { Ok(Vec::new()) } else { absolute(path) }
 }
 
+/// The owner of a store could change what is in it, and so spoil it.
+fn spare_the_store(ev: &Evaluator, path: &[u8], last: Link) -> Result<()> {
+    let session = Session::of(ev);
+    // Links that go round in circles are for the operation itself to complain of.
+    let resolved = session.resolve(&located(path)?, last).unwrap_or_default();
+    if session.split_store_path(&resolved)?.is_some() {
+        return Err(
+            IO.error(format!("cannot change '{}', which is in the store", os_path(path).display()))
+        );
+    }
+    Ok(())
+}
+
 /// Where the file at `path` lies, and what it is.
 fn find(ev: &Evaluator, path: &[u8]) -> Result<io::Result<(PathBuf, fs::Metadata)>> {
     Session::of(ev)
@@ -142,7 +158,8 @@ fn change(
     verb: &'static str,
     how: fn(&Path) -> io::Result<()>,
 ) -> Result<Action> {
-    with_strings(ev, [path], move |_, [path]| {
+    with_strings(ev, [path], move |ev, [path]| {
+        spare_the_store(ev, &path, Link::Keep)?;
         how(os_path(&path)).cannot(verb, os_path(&path)).and(Ok(Action::DONE))
     })
 }
@@ -155,6 +172,7 @@ enum Writing {
 
 fn write(ev: &Evaluator, path: Value, contents: Value, how: Writing) -> Result<Action> {
     with_strings(ev, [path, contents], move |ev, [path, contents]| {
+        spare_the_store(ev, &path, Link::Follow)?;
         let path = PathBuf::from(OsStr::from_bytes(&path));
         let status = path.metadata().ok();
         let is_stream =

@@ -3,6 +3,7 @@
 mod command;
 mod configuration;
 pub(crate) mod console;
+mod derivations;
 mod files;
 mod kill;
 mod network;
@@ -17,8 +18,14 @@ use nix_exec_io_monad::{COMBINATORS, Effect};
 use crate::Session;
 
 /// `lib.io`.
-static IO: &[&[Effect]] =
-    &[console::EFFECTS, files::EFFECTS, network::EFFECTS, process::EFFECTS, system::EFFECTS];
+static IO: &[&[Effect]] = &[
+    console::EFFECTS,
+    derivations::EFFECTS,
+    files::EFFECTS,
+    network::EFFECTS,
+    process::EFFECTS,
+    system::EFFECTS,
+];
 /// The effects that stand in `lib` itself.
 static TOP: &[&[Effect]] = &[];
 /// Those in `lib.builtins`.

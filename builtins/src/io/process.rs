@@ -8,8 +8,9 @@ use std::process::{Child, ExitStatus, Stdio};
 use std::time::Duration;
 
 use nix_exec_evaluator::{Error, Evaluator, Result, Value};
-use nix_exec_io_monad::{Action, Effect};
+use nix_exec_io_monad::{Action, Effect, die_of};
 use nix_exec_store::Cancel;
+use nix_exec_store::sandbox::StoreView;
 use rustix::event::PollFlags;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -63,8 +64,22 @@ struct Ended {
     output: [Vec<u8>; 2],
 }
 
-fn prepare(_: &Evaluator, command: &Command) -> Result<std::process::Command> {
-    let mut prepared = command.to_std();
+fn exec(ev: &Evaluator, command: Command) -> Result<Action> {
+    let session = Session::of(ev);
+    session.store.hand_over().evaluated()?;
+    let view = command.view(session)?;
+    if view.is_some() && !StoreView::can_enter_in_place() {
+        // The next best thing to becoming the command is to end as it does.
+        return start(ev, command, false, |_, Ended { status, .. }| match status.signal() {
+            Some(signal) => die_of(signal),
+            None => std::process::exit(status.code().unwrap_or(1)),
+        });
+    }
+    Err(cannot_run(&command, prepare(&command, view.as_ref())?.exec()))
+}
+
+fn prepare(command: &Command, view: Option<&StoreView>) -> Result<std::process::Command> {
+    let mut prepared = command.to_std(view)?;
     if let Some(text) = &command.stdin {
         // A file, unlike a pipe, needs nobody to feed it: not even after `exec`.
         let fill = || -> io::Result<File> {
@@ -88,7 +103,7 @@ fn start(
     captures: bool,
     finish: impl FnOnce(&Evaluator, Ended) -> Result<Value> + 'static,
 ) -> Result<Action> {
-    let mut prepared = prepare(ev, &command)?;
+    let mut prepared = prepare(&command, command.view(Session::of(ev))?.as_ref())?;
     if captures {
         prepared.stdout(Stdio::piped()).stderr(Stdio::piped());
     }

@@ -1,0 +1,62 @@
+//! `builtins.outputOf`: an output of a derivation that may itself be an output.
+
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Result, Value};
+use nix_exec_store::{DerivingPath, OutputName};
+
+use crate::Session;
+use crate::errors::StoreResult;
+use crate::needs::Need;
+
+pub(crate) static BUILTINS: &[Builtin] = &[Builtin::binary("outputOf", |ev, derivation, name| {
+    let derivation = deriving_path(ev, derivation)?;
+    output(ev, derivation, OutputName::new(ev.force_plain_string(name)?).evaluated()?)
+})];
+
+/// The path of an output if its `.drv` says it, or else its placeholder.
+fn output(ev: &Evaluator, derivation: DerivingPath, name: OutputName) -> Result<Value> {
+    let session = Session::of(ev);
+    let mut path = None;
+    if derivation.outputs.is_empty() {
+        let store = session.store.store().evaluated()?;
+        let read = store.read_derivation(&derivation.root).evaluated()?;
+        let Some(output) = read.outputs.get(&name) else {
+            let shown = store.dir().print(&derivation.root);
+            return Err(Error::other(format!(
+                "derivation '{shown}' does not have output '{name}'"
+            )));
+        };
+        path = output.path().cloned();
+    }
+    session.output_string(ev, derivation, name, path.as_ref())
+}
+
+/// What a string stands for, if it is one path or one output and no more.
+fn deriving_path(ev: &Evaluator, value: Value) -> Result<DerivingPath> {
+    let (session, string) = (Session::of(ev), ev.force_string(value)?);
+    let needs: Vec<_> = session.needs.of(string.context()).collect();
+    let [need] = &needs[..] else {
+        return Err(Error::other(format!(
+            "string '{string}' has {} entries in its context. It should only have exactly one entry",
+            needs.len()
+        )));
+    };
+    let expected = match need {
+        Need::Path(path) => session.path_string(ev, path.clone())?,
+        Need::Output(derivation, name) => {
+            ev.force_string(output(ev, derivation.clone(), name.clone())?)?
+        }
+        Need::Closure(_) => {
+            let message = format!(
+                "string '{string}' has a context which refers to a complete source and binary closure"
+            );
+            return Err(Error::other(message)
+                .with_hint("pass it through 'builtins.unsafeDiscardOutputDependency'".to_owned()));
+        }
+    };
+    if *string != *expected {
+        return Err(Error::other(format!(
+            "string '{string}' has context with the different path '{expected}'"
+        )));
+    }
+    Ok(need.deriving_path())
+}

@@ -2,4 +2,5 @@
 //! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
 
 mod cases;
+mod store;
 mod support;

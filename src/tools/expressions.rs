@@ -18,7 +18,7 @@ pub struct Expressions {
 
     /// Take each FILE as an expression
     #[arg(short = 'E', long = "expr", overrides_with = "are_text")]
-    are_text: bool,
+    pub are_text: bool,
 
     /// Select an attribute of each result
     #[arg(short = 'A', long = "attr", value_name = "PATH")]

@@ -6,11 +6,12 @@ use clap::Parser;
 use nix_exec_builtins::{
     Ending, Session, StoreResult, XmlStyle, evaluate, find_file, select, to_json, to_xml,
 };
-use nix_exec_evaluator::{Attrs, Coercion, Evaluator, Observed, Result, Value};
+use nix_exec_evaluator::{Coercion, Evaluator, Observed, Result, Value};
 use nix_exec_store::OutputName;
 
 use super::expressions::Expressions;
 use super::output;
+use super::realising::{Rooting, ShowBuilds};
 use crate::options::{self, NixOptions};
 
 /// Evaluates Nix expressions, and writes their derivations to the store
@@ -44,6 +45,12 @@ pub struct Flags {
     dry_run: bool,
 
     #[command(flatten)]
+    rooting: Rooting,
+
+    #[command(flatten)]
+    show_builds: ShowBuilds,
+
+    #[command(flatten)]
     nix: NixOptions,
 }
 
@@ -72,9 +79,19 @@ struct Format {
 }
 
 pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
-    let Flags { expressions, parse, eval, find_file: finds, format, read_write_mode, dry_run, nix } =
-        options::parse(arguments);
-    let config = nix.config()?;
+    let Flags {
+        expressions,
+        parse,
+        eval,
+        find_file: finds,
+        format,
+        read_write_mode,
+        dry_run,
+        rooting,
+        show_builds,
+        nix,
+    } = options::parse(arguments);
+    let config = show_builds.apply(nix.config()?);
     let mut setup = nix.setup(config);
     setup.read_only = dry_run || (eval || parse) && !read_write_mode;
     setup.observed = if eval { format.observed() } else { Observed::Values };
@@ -96,18 +113,30 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
                 )
             })
         } else {
-            expressions.for_each(ev, |value, arguments| instantiate(ev, value, arguments))
+            instantiate(ev, &expressions, &rooting)
         }
     })
 }
 
-fn instantiate(ev: &Evaluator, value: Value, arguments: Attrs) -> Result<()> {
-    let (derivations, store) =
-        (select::derivations(ev, value, arguments)?, Session::of(ev).store());
-    store.flush().evaluated()?;
+fn instantiate(ev: &Evaluator, expressions: &Expressions, rooting: &Rooting) -> Result<()> {
+    let mut derivations = Vec::new();
+    expressions.for_each(ev, |value, arguments| {
+        select::derivations(ev, value, arguments).map(|found| derivations.extend(found))
+    })?;
+    let session = Session::of(ev);
+    let (store, mut links) = (session.store().store().evaluated()?, rooting.links());
+    if !derivations.is_empty() {
+        rooting.warn_if_unrooted(&session.config().log);
+    }
     for (path, name) in derivations {
+        let shown: OsString = match &mut links {
+            Some(links) => {
+                links.add(store.as_ref(), &path, &OutputName::OUT, &path).evaluated()?.into()
+            }
+            None => store.dir().print(&path).into(),
+        };
         let suffix = if name == OutputName::OUT { String::new() } else { format!("!{name}") };
-        output(&[store.dir().evaluated()?.print(&path).as_bytes(), suffix.as_bytes(), b"\n"])?;
+        output(&[shown.as_encoded_bytes(), suffix.as_bytes(), b"\n"])?;
     }
     Ok(())
 }

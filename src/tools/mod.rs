@@ -1,7 +1,10 @@
 //! Stand-ins for Nix's own programs, chosen by `--as NAME` or by the name of a link to the binary.
 
+mod build;
 mod expressions;
 mod instantiate;
+mod realising;
+mod store;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -12,7 +15,11 @@ use nix_exec_builtins::{Ending, write_error};
 /// It gets its own name, then its flags.
 type Tool = fn(Vec<OsString>) -> Result<(), Ending>;
 
-const TOOLS: &[(&str, Tool)] = &[("nix-instantiate", instantiate::main)];
+const TOOLS: &[(&str, Tool)] = &[
+    ("nix-build", build::main),
+    ("nix-instantiate", instantiate::main),
+    ("nix-store", store::main),
+];
 
 /// The tool that a command line asks for, if any, and its arguments.
 pub fn chosen(arguments: &[OsString]) -> Result<Option<(Tool, Vec<OsString>)>, Ending> {

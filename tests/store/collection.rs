@@ -1,0 +1,94 @@
+//! What the collector keeps.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use super::place::{Run, with_plain_store};
+
+#[test]
+fn a_link_keeps_its_closure_until_it_goes() {
+    with_plain_store(|place| {
+        let derivation = place.instantiate("middle").ok().out;
+        let link = place.nix_store(&["--realise", &derivation, "--add-root", "kept"]).ok().out;
+        let leaf = fs::read_to_string(&link).unwrap().trim().to_owned();
+        let loose = place.nix_store(&["--add", "prelude.nix"]).ok().out;
+        place.write("store/stray/file", "");
+
+        assert_eq!(place.nix_store(&["--gc", "--print-dead"]).ok().out, loose);
+        assert!(
+            place.nix_store(&["-q", "--roots", &leaf]).ok().out.starts_with(&format!("{link} -> "))
+        );
+        place.nix_store(&["--delete", &loose, &leaf]).fails(1, "still alive");
+        assert!(place.nix_store(&["--gc"]).ok().out.starts_with("2 store paths deleted"));
+        assert_eq!(place.contents(), ["leaf", "leaf.drv", "middle", "middle.drv"]);
+
+        fs::remove_file(link).unwrap();
+        place.nix_store(&["--delete", &leaf]).fails(1, "still alive");
+        assert!(
+            place
+                .nix_store(&["--gc", "--max-freed", "1"])
+                .ok()
+                .out
+                .starts_with("1 store paths deleted")
+        );
+        place.nix_store(&["--gc"]).ok();
+        assert_eq!(place.contents(), [""; 0]);
+    });
+}
+
+#[test]
+fn any_process_keeps_what_it_has_open_or_in_its_environment() {
+    with_plain_store(|place| {
+        let add =
+            |name| place.nix_store(&["--add", place.write(name, name).to_str().unwrap()]).ok().out;
+        let [open, named, _loose] = ["open", "named", "loose"].map(add);
+        let mut holder = place.program("cat");
+        holder
+            .env("NEEDS", format!("x:{named}/bin"))
+            .stdin(Stdio::piped())
+            .stdout(fs::File::open(open).unwrap());
+        let mut running = holder.spawn().unwrap();
+        drop(holder);
+        place.nix_store(&["--gc"]).ok();
+        assert_eq!(place.contents(), ["named", "open"]);
+        running.wait().unwrap();
+    });
+}
+
+#[test]
+fn a_running_script_keeps_what_it_built() {
+    with_plain_store(|place| {
+        let body = r#"do [ { path = build middle; } (println "built") readLine ({ path }: run [ "sh" "-c" "cat $(cat ${path})" ]) ]"#;
+        let mut script = place
+            .script(&["--quiet"], body)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut said = BufReader::new(script.stdout.take().unwrap()).lines().map(Result::unwrap);
+        assert_eq!(said.next().unwrap(), "built");
+        place.nix_store(&["--gc"]).ok();
+        assert!(script.wait().unwrap().success());
+        assert_eq!(said.next().unwrap(), "leaf");
+        place.nix_store(&["--gc"]).ok();
+        assert_eq!(place.contents(), [""; 0]);
+    });
+}
+
+#[test]
+fn builds_succeed_while_the_collector_runs_again_and_again() {
+    with_plain_store(|place| {
+        let chain = r#"builtins.foldl' (last: n: sh "link" { inherit n; } "cat ${last} ${./prelude.nix} > $out") leaf (builtins.genList toString 8)"#;
+        std::thread::scope(|scope| {
+            let builder = scope.spawn(|| {
+                ["true", "false", "true"]
+                    .map(|sandbox| place.build(chain).with(&["--option", "sandbox", sandbox]).ok())
+            });
+            while !builder.is_finished() {
+                place.nix_store(&["--gc"]).ok();
+            }
+        });
+        place.verify();
+    });
+}

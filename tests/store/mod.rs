@@ -1,0 +1,11 @@
+//! The store and the runner, through the command line. When root runs these tests, each runs a
+//! second time as an ordinary user.
+
+mod archives;
+mod builds;
+mod collection;
+mod crashes;
+mod parity;
+mod place;
+mod sandbox;
+mod scripts;

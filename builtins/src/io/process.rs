@@ -53,18 +53,13 @@ pub(super) static EFFECTS: &[Effect] = &[
     Effect::unary("exec", |ev, command| Command::with(ev, command, exec)),
 ];
 
-pub(super) fn exec(ev: &Evaluator, command: Command) -> Result<Action> {
-    Session::of(ev).store.flush().evaluated()?;
-    Err(cannot_run(&command, prepare(ev, &command)?.exec()))
-}
-
 struct Ended {
     status: ExitStatus,
     /// Standard output and standard error, if they were captured.
     output: [Vec<u8>; 2],
 }
 
-fn exec(ev: &Evaluator, command: Command) -> Result<Action> {
+pub(super) fn exec(ev: &Evaluator, command: Command) -> Result<Action> {
     let session = Session::of(ev);
     session.store.hand_over().evaluated()?;
     let view = command.view(session)?;

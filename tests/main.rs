@@ -2,5 +2,6 @@
 //! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
 
 mod cases;
+mod nix_script;
 mod store;
 mod support;

@@ -55,7 +55,7 @@ pub use errors::StoreResult;
 pub use import::{load_file, parse_text, read_source, text_source};
 pub use io::console::write_error;
 pub use json::to_json;
-pub use lookup::{find_file, resolve_argument};
+pub use lookup::{Place, find_file, places_of, resolve_argument};
 pub use prefix::prefix;
 pub use script::run_script;
 pub use session::{Ending, Session, Setup, evaluate};

@@ -9,12 +9,12 @@ use bstr::ByteSlice;
 use nix_exec_evaluator::{
     Builtin, Coercion, Error, ErrorKind, Evaluator, Path, Result, Symbol, Value,
 };
-use nix_exec_store::settings::{state_dir, xdg_home};
+use nix_exec_store::settings::{Settings, state_dir, xdg_home};
 use rustc_hash::FxHashMap;
 
 use crate::errors::{StoreResult, SystemResult};
 use crate::locate::{Link, os_path};
-use crate::{Session, shipped};
+use crate::{Session, Setup, shipped};
 
 pub(crate) static BUILTINS: &[Builtin] = &[Builtin::binary("findFile", |ev, entries, name| {
     let mut parsed = Vec::new();
@@ -57,9 +57,11 @@ impl Entry {
 /// `-I`, then `NIX_PATH` or the `nix-path` setting, then the channels.
 fn entries(ev: &Evaluator) -> Result<Vec<Entry>> {
     let session = Session::of(ev);
-    let settings = &session.config().settings;
-    let mut entries: Vec<_> =
-        session.lookup.from_arguments.iter().map(|text| Entry::parse(text.as_bytes())).collect();
+    entries_of(&session.lookup.from_arguments, &session.config().settings).evaluated()
+}
+
+fn entries_of(arguments: &[OsString], settings: &Settings) -> nix_exec_store::Result<Vec<Entry>> {
+    let mut entries: Vec<_> = arguments.iter().map(|text| Entry::parse(text.as_bytes())).collect();
 
     // The setting replaces the variable, unless it only adds to it.
     const VARIABLE: &str = "\0";
@@ -72,7 +74,7 @@ fn entries(ev: &Evaluator) -> Result<Vec<Entry>> {
         }
     }
 
-    let own = match settings.flag("use-xdg-base-directories", false).evaluated()? {
+    let own = match settings.flag("use-xdg-base-directories", false)? {
         true => xdg_home("XDG_STATE_HOME", ".local/state")
             .ok()
             .map(|state| state.join("nix/defexpr/channels")),
@@ -86,6 +88,26 @@ fn entries(ev: &Evaluator) -> Result<Vec<Entry>> {
     };
     entries.extend(channels.into_iter().filter(|(_, place)| place.exists()).map(entry));
     Ok(entries)
+}
+
+/// Somewhere that `<name>` may be.
+pub enum Place {
+    /// A file or folder, if it exists.
+    Path(Vec<u8>),
+    /// In the archive at this URL.
+    Url(Vec<u8>),
+}
+
+/// Where `<name>` would be looked for, in order, for a `name` without slashes. It evaluates nothing.
+pub fn places_of(setup: &Setup, name: &[u8]) -> nix_exec_store::Result<Vec<Place>> {
+    let entries = entries_of(&setup.lookup_path, &setup.config.settings)?.into_iter();
+    let place = |Entry { prefix, place }| match () {
+        () if !prefix.is_empty() && prefix != name => None,
+        () if is_url(&place) => Some(Place::Url(place)),
+        () if prefix.is_empty() => Some(Place::Path([&place, &b"/"[..], name].concat())),
+        () => Some(Place::Path(place)),
+    };
+    Ok(entries.filter_map(place).collect())
 }
 
 /// Splits at colons, but not at the one after a URL's scheme.

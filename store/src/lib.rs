@@ -93,7 +93,7 @@ pub use follow::follow_to_store;
 pub use hash::{Hash, HashAlgo, Hasher};
 pub use local::LocalStore;
 pub use log::{Activity, Level, Log};
-pub use open::{open, open_until, open_uri};
+pub use open::{open, open_candidates, open_until, open_uri};
 pub use path_info::{PathInfo, Text};
 pub use settings::Settings;
 pub use store::{

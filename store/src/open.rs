@@ -18,6 +18,20 @@ pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
     open_uri(&config.settings.get("store").unwrap_or("auto").parse()?, config)
 }
 
+/// The stores that [`open`] may give. For `embedded` they are two, and it takes a millisecond to
+/// learn which: time that someone who only looks for a file in them can save.
+pub fn open_candidates(config: &Arc<Config>) -> Result<Vec<Arc<dyn Store>>> {
+    let uri: StoreUri = config.settings.get("store").unwrap_or("auto").parse()?;
+    let scheme = if uri.scheme == "auto" { choose_scheme(&uri) } else { &uri.scheme };
+    if scheme != "embedded" {
+        return Ok(vec![open_uri(&uri, config)?]);
+    }
+    let open =
+        |layout| -> Arc<dyn Store> { Arc::new(LocalStore::new(scheme.into(), layout, config)) };
+    let layouts = [Layout::embedded_if(true)?].into_iter().chain(Layout::embedded_if(false));
+    Ok(layouts.map(open).collect())
+}
+
 /// Opens the store at `uri`. Nothing is created, and no connection made, until it is used.
 pub fn open_uri(uri: &StoreUri, config: &Arc<Config>) -> Result<Arc<dyn Store>> {
     open_until(uri, config, &Cancel::default())

@@ -49,8 +49,12 @@ impl Layout {
     /// `embedded`: a root in the user's data folder. Without namespaces nothing could be built or
     /// run there, so a second store is used whose paths are named where they lie.
     pub fn embedded() -> Result<Self> {
+        Self::embedded_if(sandbox::availability().is_ok())
+    }
+
+    pub fn embedded_if(has_namespaces: bool) -> Result<Self> {
         let home = xdg_home("XDG_DATA_HOME", ".local/share")?.join("nix-exec");
-        if sandbox::availability().is_ok() {
+        if has_namespaces {
             return Ok(Self::below(&home.join("root"), StoreDir::default()));
         }
         let mut layout = Self::below(&home.join("plain"), StoreDir::default());

@@ -64,6 +64,12 @@ impl StoreView {
         super::availability().context(|| {
             format!("cannot run a command from '{}', since that takes namespaces; try '--store embedded'", self.real.display())
         })?;
+        self.apply_untried(command, folder)
+    }
+
+    /// As [`apply`](Self::apply), without first trying whether namespaces are allowed. That is
+    /// quicker, but if they are not, the command fails with only the system's reason.
+    pub fn apply_untried(&self, command: &mut Command, folder: Option<&Path>) -> Result<()> {
         let folder = std::path::absolute(folder.unwrap_or(Path::new(".")))
             .context(|| "finding the current folder")?;
         let as_user = become_user(geteuid().as_raw(), getegid().as_raw());

@@ -1,0 +1,75 @@
+//! Evaluates a script's recipe and builds it.
+
+use std::os::unix::ffi::OsStrExt;
+
+use nix_exec_builtins::{Session, StoreResult, find_file, load_file, select};
+use nix_exec_evaluator::{Error, ErrorKind, Evaluator, Origin, Result, Value, View};
+use nix_exec_store::{DerivingPath, OutputName, StorePath};
+
+use crate::Script;
+use crate::packages::host::Host;
+use crate::script::Recipe;
+
+pub(crate) fn build(
+    ev: &Evaluator,
+    script: &Script,
+    recipe: &Recipe,
+    host: &Host,
+) -> Result<StorePath> {
+    let session = Session::of(ev);
+    let function = ev.force(match recipe {
+        Recipe::Own(path) => load_file(ev, ev.path(path.as_os_str().as_bytes()))?,
+        Recipe::Generated(text) => {
+            let origin = Origin::text("nix-script --export", script.folder.as_os_str().as_bytes());
+            ev.parse(&text[..], origin)?
+        }
+    })?;
+    let (derivation, output) = if takes_packages(ev, function) && !has_nixpkgs(ev)? {
+        session.config().log.info(format_args!(
+            "there is no <nixpkgs>, so '{}' is built with this machine's own programs",
+            script.invoked.display()
+        ));
+        let built = host.call(ev, &script.directives, function).and_then(|it| output_of(ev, it));
+        built.map_err(|error| {
+            error.with_context(
+                "without Nixpkgs, which NIX_PATH=nixpkgs=… would name, a package is only a program",
+            )
+        })?
+    } else {
+        output_of(
+            ev,
+            select::auto_call(ev, function, ev.force_attrs(ev.attrs_builder().finish(ev))?)?,
+        )?
+    };
+    let store = session.store().store().evaluated()?.clone();
+    let target = DerivingPath::from(derivation).output(output.clone()).into();
+    let mut built =
+        session.blocking(ev, move |cancel| store.realise(&[target], cancel).evaluated())?;
+    let path = built.first_mut().and_then(|outputs| outputs.remove(&output));
+    path.ok_or_else(|| Error::other(format!("the build made no output '{output}'")))
+}
+
+fn output_of(ev: &Evaluator, value: Value) -> Result<(StorePath, OutputName)> {
+    let value = ev.force(value)?;
+    match value.as_attrs() {
+        Some(set) if ev.is_derivation(set)? => select::output_of(ev, set),
+        _ => Err(Error::other(format!(
+            "the default.nix in the build root must give one derivation, but gives {}",
+            value.describe()
+        ))),
+    }
+}
+
+fn has_nixpkgs(ev: &Evaluator) -> Result<bool> {
+    match find_file(ev, b"nixpkgs") {
+        Err(error) if error.kind() == ErrorKind::Thrown => Ok(false),
+        found => found.map(|_| true),
+    }
+}
+
+/// Whether `value` is a function with the argument `pkgs`.
+fn takes_packages(ev: &Evaluator, value: Value) -> bool {
+    let View::Function(function) = value.view() else { return false };
+    let formals = function.lambda().and_then(|lambda| lambda.formals);
+    formals.is_some_and(|formals| formals.iter().any(|formal| formal.name == ev.intern("pkgs")))
+}

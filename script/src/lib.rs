@@ -1,0 +1,32 @@
+//! nix-script: scripts in any language, built on their first run and cached.
+//!
+//! A script's `#!` lines are its [`Directives`], in which packages are Nix [`Expression`]s. A
+//! [`Script`] joins them to the files that are built, and writes a `default.nix` from both. A
+//! [`Cache`] turns a script into a [`Program`]: by following a link if it has seen the script
+//! before, and else by evaluating and building. The program then replaces this process.
+//!
+//! ```
+//! use nix_exec_script::Directives;
+//!
+//! let text = b"#!/usr/bin/env nix-script\n#!build cc -o $OUT $SRC\n#!buildInputs gcc (f zlib)\n";
+//! let directives = Directives::parse(text, "#!")?;
+//! assert_eq!(directives.build_command.unwrap(), "cc -o $OUT $SRC");
+//! let names: Vec<_> = directives.build_inputs.iter().map(|input| input.name()).collect();
+//! assert_eq!(names, [Some("gcc"), None]);
+//! # Ok::<(), nix_exec_store::Error>(())
+//! ```
+
+mod build;
+mod cache;
+mod directives;
+mod entry;
+mod locate;
+mod packages;
+mod program;
+mod recipe;
+mod script;
+
+pub use cache::Cache;
+pub use directives::{Directives, Expression};
+pub use program::{Program, ShellOptions};
+pub use script::{Goal, Script};

@@ -1,0 +1,93 @@
+//! This machine's programs as packages, for where there is no Nixpkgs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use bstr::ByteSlice;
+use nix_exec_builtins::text_source;
+use nix_exec_evaluator::{Evaluator, Result, Value};
+use nix_exec_store::Settings;
+
+use crate::{Directives, Expression, recipe};
+
+/// Where `<nix-exec/host>` looks by itself.
+const SYSTEM: &[&str] =
+    &["/usr/local/bin", "/usr/bin", "/bin", "/usr/local/sbin", "/usr/sbin", "/sbin"];
+
+/// The inputs that are installed outside the system's folders, by name.
+#[derive(Default)]
+pub(crate) struct Host(BTreeMap<String, Installed>);
+
+struct Installed {
+    program: String,
+    /// What a builder must see for the program to work.
+    folder: String,
+}
+
+impl Host {
+    /// Looks for the inputs on `PATH`, and lets builders see them, unless the user has listed what
+    /// they may see. The script is about to run with all of the user's rights, so it gains nothing.
+    pub fn find(directives: &Directives, settings: &mut Settings) -> Self {
+        let names = directives.inputs().filter_map(Expression::name);
+        let found = names.filter_map(|name| Some((name.to_owned(), Installed::find(name)?)));
+        let host = Self(found.collect());
+        if settings.get("allowed-system-deps").is_none() {
+            host.0.values().for_each(|it| settings.set("extra-allowed-system-deps", &it.folder));
+        }
+        host
+    }
+
+    /// Calls a function of `{ pkgs, … }`.
+    pub fn call(&self, ev: &Evaluator, directives: &Directives, function: Value) -> Result<Value> {
+        let commands = directives.build_command.iter().chain(&directives.interpreter);
+        let mut names: BTreeSet<_> = directives.inputs().flat_map(Expression::mentions).collect();
+        names.extend(commands.flat_map(|command| recipe::interpolated(command)));
+        let names = ev.list_of(names.into_iter().map(|name| ev.string(name)));
+
+        let quote = |text: &str| recipe::string(text.as_bytes()).to_str_lossy().into_owned();
+        let entries = self.0.iter().map(|(name, Installed { program, folder })| {
+            let [name, program, folder] = [name, program, folder].map(|text| quote(text));
+            format!("{name} = {{ program = {program}; folder = {folder}; }};")
+        });
+        let load = |text: &str| ev.load(text_source(ev, "host packages", text)?, None);
+        let elsewhere = load(&format!("{{ {} }}", entries.collect::<String>()))?;
+        let found = ev.attrs([("names", names), ("elsewhere", elsewhere)]);
+        ev.call(load(include_str!("host.nix"))?, &[found, function])
+    }
+}
+
+impl Installed {
+    fn find(name: &str) -> Option<Self> {
+        let path = std::env::var_os("PATH")?;
+        let folders = std::env::split_paths(&path).filter(|folder| folder.is_absolute());
+        let first = folders.map(|folder| folder.join(name)).find(|file| file.is_file())?;
+        let in_system = || SYSTEM.iter().any(|folder| Path::new(folder).join(name).exists());
+        let program = behind_rustup(&first).or((!in_system()).then_some(first))?;
+        let program = program.canonicalize().ok()?;
+
+        // Its libraries lie beside its `bin`, but a `~/bin` is no reason to show the whole home.
+        let bin = program.parent()?;
+        let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+        let is_narrow =
+            |prefix: &&Path| !home.as_deref().unwrap_or(Path::new("/")).starts_with(prefix);
+        let folder = bin.parent().filter(|_| bin.ends_with("bin")).filter(is_narrow).unwrap_or(bin);
+        // Settings and derivations list folders as words.
+        let folder = folder.to_str().filter(|folder| !folder.contains(char::is_whitespace))?;
+        Some(Self { program: program.to_str()?.into(), folder: folder.into() })
+    }
+}
+
+/// The real program, if `program` is one of rustup's proxies, which cannot work in a sandbox.
+fn behind_rustup(program: &Path) -> Option<PathBuf> {
+    let identity = |file: &Path| file.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let rustup = program.with_file_name("rustup");
+    if identity(&rustup)? != identity(program)? {
+        return None;
+    }
+    let mut which = Command::new(rustup);
+    which.arg("which").arg(program.file_name()?).env("RUSTUP_AUTO_INSTALL", "0").current_dir("/");
+    let output = which.output().ok().filter(|output| output.status.success())?;
+    Some(output.stdout.trim_ascii_end().to_path().ok()?.into())
+}

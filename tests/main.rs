@@ -2,6 +2,8 @@
 //! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
 
 mod cases;
+mod fetch;
 mod nix_script;
 mod store;
 mod support;
+mod unsafe_lib;

@@ -37,7 +37,8 @@ impl Session {
     ) -> Result<nix_exec_store::Result<T>> {
         let (fetcher, store) = (self.fetcher()?, self.store.store().evaluated()?.clone());
         self.blocking(ev, move |cancel| {
-            Ok(until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store)))
+            let outcome = until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store));
+            cancel.check().evaluated().and(Ok(outcome))
         })
     }
 }

@@ -30,6 +30,8 @@ impl Location {
         if url.split_once_str(":").is_none_or(|(before, _)| before.contains(&b'/')) {
             return Self::local(url);
         }
+        // git lets a URL have spaces; gix does not.
+        let url = if url.contains_str("://") { url.replace(" ", "%20") } else { url.to_vec() };
         match gix::url::parse(url.as_bstr()).explain()?.scheme {
             Scheme::Http | Scheme::Https | Scheme::Ssh | Scheme::Git => {
                 Ok(Self::Remote(url.to_str_lossy().into_owned()))

@@ -33,8 +33,10 @@ fn other_nix(home: &Home, version: &str, io: &str) -> Command {
 
 /// `command` gets the case and a home; `end` is what it prints after the script's own output.
 fn check_cases(end: &str, command: impl Fn(&Home, &Path) -> Command) {
-    let cases = fs::read_dir(checkout("tests/cases/portable")).unwrap().map(|entry| entry.unwrap().path());
-    let cases: Vec<_> = cases.filter(|path| path.extension().is_some_and(|it| it == "nix")).collect();
+    let cases =
+        fs::read_dir(checkout("tests/cases/portable")).unwrap().map(|entry| entry.unwrap().path());
+    let cases: Vec<_> =
+        cases.filter(|path| path.extension().is_some_and(|it| it == "nix")).collect();
     assert!(!cases.is_empty());
     for case in cases {
         let (home, expected) = (Home::new(), case.with_extension("out"));
@@ -45,7 +47,8 @@ fn check_cases(end: &str, command: impl Fn(&Home, &Path) -> Command) {
         }
         assert_eq!(output, fs::read_to_string(expected).unwrap() + end, "{}", case.display());
         let names = fs::read_dir(home.path()).unwrap().map(|entry| entry.unwrap().file_name());
-        let litter: Vec<_> = names.filter(|name| name.as_encoded_bytes().starts_with(b"nix-exec-")).collect();
+        let litter: Vec<_> =
+            names.filter(|name| name.as_encoded_bytes().starts_with(b"nix-exec-")).collect();
         assert!(litter.is_empty(), "{litter:?}");
     }
 }
@@ -97,7 +100,10 @@ fn fetching_crosses() {
     );
     for version in OTHER_NIXES {
         let output = other_nix(&home, version, &io).args(ALLOW).succeeds();
-        assert!(output.starts_with("{ body = \"path1\";") && output.ends_with("status = 201; }\n"), "{output}");
+        assert!(
+            output.starts_with("{ body = \"path1\";") && output.ends_with("status = 201; }\n"),
+            "{output}"
+        );
     }
 }
 
@@ -107,18 +113,26 @@ fn what_cannot_cross_says_so_and_still_releases() {
     let home = Home::new();
     for version in OTHER_NIXES {
         let message = other_nix(&home, version, "lib.io.cwd").fails_with(1);
-        assert_contains(&message, "need '--option allow-unsafe-native-code-during-evaluation true'");
+        assert_contains(
+            &message,
+            "need '--option allow-unsafe-native-code-during-evaluation true'",
+        );
         for (io, phrase) in [
             ("lib.builtins.reexec ./other", "'reexec' cannot cross"),
             ("lib.io.exec [ \"true\" ]", "'exec' cannot cross"),
             ("lib.io.exit 3", "'exit 3' cannot cross"),
-            ("lib.dlopen ./a.so \"f\" [ { f = x: x; } ]", "a function given to an effect or a plugin cannot"),
+            (
+                "lib.dlopen ./a.so \"f\" [ { f = x: x; } ]",
+                "a function given to an effect or a plugin cannot",
+            ),
             ("lib.io.capture [ \"printf\" \"\\\\0\" ]", "NUL byte cannot cross"),
             ("lib.io.sleep \"long\"", "but found a string"),
             ("lib.io.readFile \"missing\"", "cannot read 'missing'"),
             ("throw (\"its own \" + \"words\")", "its own words"),
         ] {
-            let io = format!("lib.bracket (lib.unit \"re\") (re: lib.io.eprintln \"${{re}}leased\") (_: {io})");
+            let io = format!(
+                "lib.bracket (lib.unit \"re\") (re: lib.io.eprintln \"${{re}}leased\") (_: {io})"
+            );
             let message = other_nix(&home, version, &io).args(ALLOW).fails_with(1);
             assert_contains(&message, phrase);
             assert_eq!(message.lines().filter(|line| *line == "released").count(), 1, "{message}");
@@ -134,7 +148,10 @@ fn output_that_nix_sends_to_a_file_is_not_lost() {
     let mut command = other_nix(&home, "reference", "lib.io.println \"printed\"");
     let errors = command.args(ALLOW).stdout(File::create(&file).unwrap()).fails_with(0);
     let output = fs::read_to_string(file).unwrap();
-    assert!(output == "printed\nnull\n" || output == "null\n" && errors.contains("printed\n"), "{output}");
+    assert!(
+        output == "printed\nnull\n" || output == "null\n" && errors.contains("printed\n"),
+        "{output}"
+    );
 }
 
 #[test]
@@ -144,9 +161,23 @@ fn under_nix_exec_it_is_the_native_lib() {
     assert_eq!(home.script(io).succeeds(), "nix-exec-io");
 
     let mut command = home.tool("nix-instantiate");
-    command.args(["--eval", "-E", &performing(&home, "lib.map builtins.typeOf (lib.unit lib.io.cwd)")]);
+    command.args([
+        "--eval",
+        "-E",
+        &performing(&home, "lib.map builtins.typeOf (lib.unit lib.io.cwd)"),
+    ]);
     assert_eq!(command.succeeds(), "\"set\"\n", "effects are off until they are allowed");
     assert_eq!(command.args(ALLOW).succeeds(), "\"nix-exec-io\"\n");
+}
+
+#[test]
+fn it_has_every_name_of_the_native_lib() {
+    let home = Home::new();
+    let names = performing(&home, "lib.unit (map builtins.attrNames [ lib lib.io lib.builtins ])");
+    let mut command = home.tool("nix-instantiate");
+    let portable = command.args(["--eval", "--strict", "-E", &names]).succeeds();
+    let native = command.args(ALLOW).succeeds();
+    native.split(' ').for_each(|name| assert_contains(&portable, name));
 }
 
 #[test]
@@ -159,8 +190,14 @@ fn the_prefix_is_unpacked_on_first_use_and_mended() {
     let header = prefix.join("include/nix-exec.h");
     fs::remove_file(&header).and_then(|()| fs::write(&header, "damaged")).unwrap();
     assert_eq!(Path::new(&home.script("io.print configuration.prefix").succeeds()), prefix);
-    assert_eq!(fs::read(header).unwrap(), fs::read(checkout("plugins/include/nix-exec.h")).unwrap());
-    assert_eq!(prefix.join("bin/nix-exec").canonicalize().unwrap(), Path::new(NIX_EXEC).canonicalize().unwrap());
+    assert_eq!(
+        fs::read(header).unwrap(),
+        fs::read(checkout("plugins/include/nix-exec.h")).unwrap()
+    );
+    assert_eq!(
+        prefix.join("bin/nix-exec").canonicalize().unwrap(),
+        Path::new(NIX_EXEC).canonicalize().unwrap()
+    );
 }
 
 #[test]
@@ -170,7 +207,8 @@ fn files_installed_beside_the_binary_are_used() {
         home.write(name, "");
     }
     home.command("cp").args([NIX_EXEC, "usr/bin/nix-exec"]).succeeds();
-    let printed = home.command(home.path().join("usr/bin/nix-exec")).arg("--print-prefix").succeeds();
+    let printed =
+        home.command(home.path().join("usr/bin/nix-exec")).arg("--print-prefix").succeeds();
     assert_eq!(Path::new(printed.trim_end()), home.path().join("usr"));
     assert!(!home.path().join(".local").exists());
 }

@@ -51,6 +51,7 @@ pub struct Fetcher {
 
 #[derive(Clone)]
 struct Settings {
+    network: http::Settings,
     /// How long the answer for a URL or a branch is taken to hold.
     tarball_ttl: Duration,
     /// By host.
@@ -68,6 +69,7 @@ impl Fetcher {
         let tokens = tokens.iter().filter_map(|pair| pair.split_once('='));
         Ok(Self {
             settings: Settings {
+                network: settings.http()?,
                 tarball_ttl: Duration::from_secs(settings.value("tarball-ttl", 3600)?),
                 access_tokens: tokens.map(|(host, token)| (host.into(), token.into())).collect(),
                 allow_dirty: settings.flag("allow-dirty", true)?,

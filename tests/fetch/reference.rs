@@ -133,11 +133,11 @@ fn commits() {
         [repo.url().into(), bare, format!("{}/repo", daemon.url), format!("{}/repo", http.url)]
     {
         pair.agree(&[
- format!("fetchGit \"{url}\""),
- format!("fetchTree {{ type = \"git\"; url = \"{url}\"; }}"),
- format!("fetchGit {{ url = \"{url}\"; name = \"n\"; exportIgnore = false; }}"),
-]);
-let mut expressions = Vec::new();
+            format!("fetchGit \"{url}\""),
+            format!("fetchTree {{ type = \"git\"; url = \"{url}\"; }}"),
+            format!("fetchGit {{ url = \"{url}\"; name = \"n\"; exportIgnore = false; }}"),
+        ]);
+        let mut expressions = Vec::new();
         for more in [
             "ref = \"side\";",
             "ref = \"refs/tags/v1\";",
@@ -146,6 +146,10 @@ let mut expressions = Vec::new();
             "ref = \"main\"; submodules = true;",
             "ref = \"main\"; shallow = true;",
         ] {
+            // The reference garbles a relative URL that follows `file://`.
+            if url.starts_with("file:") && more.contains("submodules") {
+                continue;
+            }
             expressions.push(format!("fetchGit {{ url = \"{url}\"; {more} }}"));
             expressions.push(format!("fetchTree {{ type = \"git\"; url = \"{url}\"; {more} }}"));
         }

@@ -11,12 +11,10 @@ use std::path::Path;
 use gix::ObjectId;
 use gix::remote::Direction;
 use gix::remote::fetch::{Shallow, Tags};
-use gix::url::Scheme;
-use gix_transport::client::blocking_io::{Transport, connect, http};
 use serde::{Deserialize, Serialize};
 
 use super::progress::Relay;
-use super::{Explain, no_such_revision};
+use super::{Explain, no_such_revision, transport};
 use crate::cache::{self, Cache, Key};
 use crate::{Error, Fetcher, Result};
 
@@ -161,7 +159,9 @@ impl<'a> Mirror<'a> {
         let remote = self.repository.remote_at(self.url).explain()?.with_fetch_tags(Tags::None);
         let remote = remote.with_refspecs(refspecs.iter().map(|spec| &**spec), Direction::Fetch);
         let remote = remote.explain()?;
-        let connection = remote.to_connection_with_transport(self.transport(&remote)?);
+        let connection = remote
+            .to_connection_with_transport(transport::open(self.fetcher, &remote)?)
+            .with_credentials(transport::credentials(&self.repository));
         let prepared = connection.prepare_fetch(relay.clone(), Default::default()).explain()?;
         let mappings = &prepared.ref_map().mappings;
         let lists_refs = !prepared.ref_map().remote_refs.is_empty();
@@ -181,23 +181,6 @@ impl<'a> Mirror<'a> {
         let received = prepared.receive(relay.clone(), relay.interrupted()).explain();
         self.fetcher.cancel.check()?;
         Ok(Answer { refs, lists_refs, pack: received.map(drop) })
-    }
-
-    fn transport(&self, remote: &gix::Remote<'_>) -> Result<Box<dyn Transport>> {
-        let (url, version) = remote.sanitized_url_and_version(Direction::Fetch).explain()?;
-        Ok(match url.scheme {
-            Scheme::Http | Scheme::Https => {
-                let backend = super::http::Backend::new(self.fetcher.http.clone());
-                Box::new(http::Transport::new_http(backend, url, version, false))
-            }
-            Scheme::Ssh if url.path.starts_with(b"-") => {
-                return Err(Error::new("its path could be mistaken for an option"));
-            }
-            _ => {
-                let ssh = self.repository.ssh_connect_options().explain()?;
-                connect::connect(url, connect::Options { version, ssh, trace: false }).explain()?
-            }
-        })
     }
 }
 

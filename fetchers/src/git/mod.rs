@@ -12,6 +12,7 @@ mod input;
 mod location;
 mod mirror;
 mod progress;
+mod transport;
 mod worktree;
 
 use std::path::Path;

@@ -27,5 +27,4 @@ lib.do [
   (lib.bind (leftNested (builtins.genList (n: n) 20000)) show)
   (show (lib.builtins.unsafe-perform-io (io.readFile "log")))
   (show [ (builtins.typeOf lib.configuration.prefix) (baseNameOf lib.configuration.datadir) ])
-  (show (map builtins.attrNames [ lib lib.io lib.builtins lib.configuration ]))
 ]

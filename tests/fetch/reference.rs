@@ -197,7 +197,7 @@ fn working_trees() {
     Repo::sample(pair.home.path().join("inner"));
     repo.add_submodule("../inner", "inner");
     for change in [
-        "touch untracked version",
+        "rm id run.bat; git checkout .; touch untracked version id run.bat",
         "echo 3 >version",
         "chmod -x script",
         "rm -r a/b",

@@ -121,7 +121,12 @@ impl Job<'_> {
                      allowed when `shallow = true;` is specified"
                 )));
             }
-            let export = self.export(repository.workdir().is_some());
+            // Nix finds no attributes through an annotated tag, and the store path must be Nix's.
+            let is_tag =
+                repository.find_header(id).is_ok_and(|it| it.kind() == gix::objs::Kind::Tag);
+            let has_worktree = repository.workdir().is_some();
+            let export =
+                if is_tag && !has_worktree { Export::Raw } else { self.export(has_worktree) };
             let exporter =
                 Exporter { fetcher, cache: &fetcher.cache, export, submodules: *submodules };
             let tree = exporter.tree(&repository, at, id)?;

@@ -2,13 +2,15 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use bstr::{BStr, BString, ByteSlice};
 use gix::ObjectId;
+use gix::filter::plumbing::Pipeline;
+use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
 use gix::index::entry::{Flags, Mode, Stat};
 use nix_exec_store::Context;
 
@@ -38,6 +40,7 @@ impl Worktree {
         let mut dirty = differs_from_head(&repository, head, &index)?;
         let trust_modes = repository.config_snapshot().boolean("core.fileMode").unwrap_or(true);
         let (mut files, mut submodules) = (Vec::new(), Vec::new());
+        let mut comparer = Comparer { repository: &repository, index: &index, filters: None };
         let mut real_folder = PathBuf::new();
         for entry in index.entries() {
             let name = entry.path(&index);
@@ -65,13 +68,15 @@ impl Worktree {
                     false if is_executable(&metadata) => Mode::FILE_EXECUTABLE,
                     false => Mode::FILE,
                 };
-                dirty = dirty || mode != entry.mode || is_modified(&path, entry, &index)?;
+                dirty = dirty
+                    || mode != entry.mode
+                    || comparer.is_modified(&path, entry).at("reading", &path)?;
                 files.push(name.to_owned());
             } else {
                 dirty = true;
             }
         }
-        drop(index);
+        drop(comparer);
         Ok(Self { repository, head, dirty, root: root.to_owned(), files, submodules })
     }
 
@@ -142,20 +147,59 @@ fn differs_from_head(
     Ok(!files(index).eq(files(&repository.index_from_tree(&tree).explain()?.into())))
 }
 
-/// As git does it: a file whose times and size are those in the index is not read.
-fn is_modified(path: &Path, entry: &gix::index::Entry, index: &gix::index::State) -> Result<bool> {
-    let options = gix::index::entry::stat::Options { use_nsec: true, ..Default::default() };
-    let metadata = gix::index::fs::Metadata::from_path_no_follow(path).at("reading", path)?;
-    if Stat::from_fs(&metadata).is_ok_and(|stat| stat.matches(&entry.stat, options))
-        && !entry.stat.is_racy(index.timestamp(), options)
-    {
-        return Ok(false);
+/// Compares files with their entries in the index.
+struct Comparer<'a> {
+    repository: &'a gix::Repository,
+    index: &'a gix::index::State,
+    /// The attributes, and what undoes `eol` and `ident`. Few scans need them.
+    filters: Option<(gix::AttributeStack<'a>, Pipeline)>,
+}
+
+impl Comparer<'_> {
+    /// As git does it: a file whose times and size are those in the index is not read.
+    fn is_modified(&mut self, path: &Path, entry: &gix::index::Entry) -> Result<bool> {
+        let options = gix::index::entry::stat::Options { use_nsec: true, ..Default::default() };
+        let metadata = gix::index::fs::Metadata::from_path_no_follow(path)?;
+        if Stat::from_fs(&metadata).is_ok_and(|stat| stat.matches(&entry.stat, options))
+            && !entry.stat.is_racy(self.index.timestamp(), options)
+        {
+            return Ok(false);
+        }
+        let differs = |contents: &[u8]| {
+            let id = gix::objs::compute_hash(entry.id.kind(), gix::objs::Kind::Blob, contents);
+            id.explain().map(|id| id != entry.id)
+        };
+        if metadata.is_symlink() {
+            return differs(fs::read_link(path)?.as_os_str().as_bytes());
+        }
+        let contents = fs::read(path)?;
+        Ok(differs(&contents)? && differs(&self.as_committed(&contents, entry.path(self.index))?)?)
     }
-    let contents: io::Result<_> = match metadata.is_symlink() {
-        true => fs::read_link(path).map(|target| target.into_os_string().into_encoded_bytes()),
-        false => fs::read(path),
-    };
-    let contents = contents.at("reading", path)?;
-    let id = gix::objs::compute_hash(entry.id.kind(), gix::objs::Kind::Blob, &contents);
-    Ok(id.explain()? != entry.id)
+
+    /// What `git add` would store, were it to run no filter program.
+    fn as_committed(&mut self, contents: &[u8], name: &BStr) -> Result<Vec<u8>> {
+        let (attributes, pipeline) = match &mut self.filters {
+            Some(filters) => filters,
+            none => {
+                let source = gix::worktree::stack::state::attributes::Source::WorktreeThenIdMapping;
+                let attributes = self.repository.attributes_only(self.index, source).explain()?;
+                let mut options = gix::filter::Pipeline::options(self.repository).explain()?;
+                (options.drivers, options.crlf_roundtrip_check) =
+                    (Vec::new(), CrlfRoundTripCheck::Skip);
+                none.insert((
+                    attributes,
+                    Pipeline::new(Default::default(), gix::hash::Kind::Sha1, options),
+                ))
+            }
+        };
+        let name = Path::new(OsStr::from_bytes(name));
+        let file = attributes.at_path(name, None).explain()?;
+        let mut find = |_: &BStr, found: &mut _| _ = file.matching_attributes(found);
+        let mut stored = Vec::new();
+        pipeline
+            .convert_to_git(contents, name, &mut find, &mut |_| Ok(None))
+            .explain()?
+            .read_to_end(&mut stored)?;
+        Ok(stored)
+    }
 }

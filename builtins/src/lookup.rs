@@ -110,7 +110,7 @@ pub fn places_of(setup: &Setup, name: &[u8]) -> nix_exec_store::Result<Vec<Place
     Ok(entries.filter_map(place).collect())
 }
 
-/// Splits at colons, but not at the one after a URL's scheme.
+/// Splits at colons, but not at those after a URL's scheme and before its port.
 fn split_variable(mut text: &[u8]) -> Vec<Entry> {
     let mut entries = Vec::new();
     while !text.is_empty() {
@@ -118,7 +118,17 @@ fn split_variable(mut text: &[u8]) -> Vec<Entry> {
         let mut end = colon(0);
         if end < text.len() && is_url(&text[text[..end].rfind_byte(b'=').map_or(0, |at| at + 1)..])
         {
+            let scheme_end = end;
             end = colon(end + 1);
+            let is_host = text[scheme_end..end]
+                .strip_prefix(b"://")
+                .is_some_and(|host| !host.contains(&b'/'));
+            let port = text[end..].strip_prefix(b":").and_then(|rest| rest.split_str("/").next());
+            if is_host
+                && port.is_some_and(|port| !port.is_empty() && port.iter().all(u8::is_ascii_digit))
+            {
+                end = colon(end + 1);
+            }
         }
         entries.push(Entry::parse(&text[..end]));
         text = text.get(end + 1..).unwrap_or_default();

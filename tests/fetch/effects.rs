@@ -220,17 +220,11 @@ fn the_lookup_path_fetches_a_url_when_it_is_first_reached() {
     repo.write("text", "fetched").commit();
     let archive = repo.archive("tar.gz", "main");
     let server = Server::http(move |_| Answer::new(200, &*archive));
-    // A port's colon would end the entry, so the variable gets a file.
-    home.write("file.tar", repo.archive("tar", "main"));
-    let variable =
-        format!("none=/nowhere:tool=file://{}/file.tar:more=/nowhere", home.path().display());
-    assert_eq!(home.nix_exec().env("NIX_PATH", variable).arg("<tool>").succeeds(), "fetched");
-
     let entry = format!("tool={}/tool.tar.gz", server.url);
     home.nix_exec().args(["-I", &entry, "<other>"]).fails_with(1);
     assert_eq!(server.connections(), 0);
-    for _ in 0..2 {
-        assert_eq!(home.nix_exec().args(["-I", &entry, "<tool>"]).succeeds(), "fetched");
-    }
+    assert_eq!(home.nix_exec().args(["-I", &entry, "<tool>"]).succeeds(), "fetched");
+    let variable = format!("none=/nowhere:{entry}:more=/nowhere");
+    assert_eq!(home.nix_exec().env("NIX_PATH", variable).arg("<tool>").succeeds(), "fetched");
     assert_eq!(server.connections(), 1);
 }

@@ -157,9 +157,9 @@ fn commits() {
     }
     pair.agree(&[
         format!("fetchTree \"git+file://{}?ref=side\"", repo.url()),
-        "fetchGit ./shallow".into(),
         "fetchGit { url = ./shallow; ref = \"main\"; shallow = true; }".into(),
     ]);
+    pair.agree(&["fetchGit ./shallow".into()]);
     for (more, phrase) in [
         (&*format!("narHash = \"{WRONG_HASH}\";"), "NAR hash mismatch"),
         ("revCount = 99;", "'revCount' attribute mismatch"),

@@ -38,6 +38,8 @@ impl Session {
         let (fetcher, store) = (self.fetcher()?, self.store.store().evaluated()?.clone());
         self.blocking(ev, move |cancel| {
             let outcome = until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store));
+            // A wrong hash is an error of evaluation here, not a failed build.
+            let outcome = outcome.map_err(|error| nix_exec_store::Error::new(error.to_string()));
             cancel.check().evaluated().and(Ok(outcome))
         })
     }

@@ -1,6 +1,7 @@
 //! The runner, with a sandbox where the machine allows one, and without.
 
 use std::fs;
+use std::net::TcpListener;
 use std::process::Stdio;
 
 use super::place::{
@@ -153,6 +154,35 @@ fn a_wrong_hash_shows_both_and_the_right_one_needs_no_rebuild() {
             "{said}"
         );
         assert_eq!(builds_in(&fixed(got).ok().err), 0);
+    });
+}
+
+#[test]
+fn the_builtin_fetcher_checks_fails_and_gives_up() {
+    with_plain_store(|place| {
+        let fetch = |url: &str, more: &str| {
+            place.build(&format!(r#"import <nix/fetchurl.nix> {{ url = "{url}"; {more} }}"#))
+        };
+        let url = format!("file://{}", place.write("tool", "#!/bin/sh\necho ran").display());
+        let said = fetch(&url, "executable = true;").fails(102, "hash mismatch").err;
+        let right = format!(r#"executable = true; hash = "{}";"#, said.rsplit(' ').next().unwrap());
+        assert_eq!(place.program(fetch(&url, &right).ok().out).ok().out, "ran");
+
+        fetch(&format!("{url}-gone"), "").fails(100, "unable to download");
+        let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+        fetch(&format!("http://{}/a", silent.local_addr().unwrap()), "")
+            .with(&["--timeout", "1"])
+            .fails(101, "timed out");
+    });
+}
+
+#[test]
+fn the_log_of_a_resolved_derivation_is_found_by_the_original() {
+    with_plain_store(|place| {
+        let expression = r#"floating "a" {} "echo said; echo ${leaf} > $out""#;
+        place.build(expression).with(&FEATURES).ok();
+        let original = place.instantiate(expression).with(&FEATURES).ok().out;
+        assert_eq!(place.nix_store(&["--read-log", &original]).ok().out, "said");
     });
 }
 

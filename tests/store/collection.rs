@@ -77,6 +77,17 @@ fn a_running_script_keeps_what_it_built() {
 }
 
 #[test]
+fn the_program_that_a_script_becomes_keeps_its_arguments() {
+    with_plain_store(|place| {
+        let body = format!(
+            r#"exec [ "sh" "-c" "./nix-exec --as nix-store --store '{}' --gc >&2; cat $0" leaf ]"#,
+            place.store
+        );
+        assert_eq!(place.script(&[], &body).ok().out, "leaf");
+    });
+}
+
+#[test]
 fn builds_succeed_while_the_collector_runs_again_and_again() {
     with_plain_store(|place| {
         let chain = r#"builtins.foldl' (last: n: sh "link" { inherit n; } "cat ${last} ${./prelude.nix} > $out") leaf (builtins.genList toString 8)"#;

@@ -106,6 +106,7 @@ impl Place {
             ("NIX_CONF_DIR", &self.home),
             ("TMPDIR", &self.home.join("tmp")),
         ]);
+        command.envs(std::env::vars_os().filter(|(name, _)| name == "NIX_EXEC_GC_STRESS"));
         command.envs([
             ("PATH", "/usr/bin:/bin"),
             ("NIX_CONFIG", "substituters =\nbuild-users-group ="),

@@ -172,7 +172,9 @@ fn effects_read_and_run_store_paths() {
                     .to_owned(),
                 "leaf",
             ),
+            (format!(r#"do [ (symlink {tool} ./tool) (run [ "./tool/bin/tool" ]) ]"#), "leaf"),
             (r#"exec [ "cat" leaf ]"#.to_owned(), "leaf"),
+            (r#"timeout 60 (exec [ "cat" leaf ])"#.to_owned(), "leaf"),
             (
                 r#"bind (build leaf) (_: run [ "readlink" "/proc/self/ns/mnt" ])"#.to_owned(),
                 &outside,
@@ -180,10 +182,41 @@ fn effects_read_and_run_store_paths() {
         ] {
             assert_eq!(place.script(&[], &body).ok().out, expected, "{body}");
         }
+        let body = r#"bind (capture [ "sh" "-c" "echo $PPID" ]) (us: exec [ "sh" "-c" "test $$ = ${us.stdout}" leaf ])"#;
+        place.script(&[], body).ok();
         let inside = place.script(&[], r#"run [ "sh" "-c" "id -u; pwd" leaf ]"#).ok().out;
         assert_eq!(inside, place.program("sh").with(&["-c", "id -u; pwd"]).ok().out);
-        place.script(&[], r#"writeFile leaf "x""#).fails(1, "store");
+    });
+}
+
+#[test]
+fn effects_do_not_change_the_store() {
+    with_plain_store(|place| {
+        place.script(&[], "symlink leaf ./link").ok();
+        for body in [
+            r#"writeFile ./link "x""#,
+            r#"appendFile leaf "x""#,
+            "remove leaf",
+            "removeTree leaf",
+            "rename leaf ./mine",
+            "symlink ./a leaf",
+        ] {
+            place.script(&[], body).fails(1, "which is in the store");
+        }
+        place.script(&[], "remove ./link").ok();
         place.verify();
+    });
+}
+
+/// As on a machine with Nix, whose own programs are in the folder that our paths are named in.
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_command_sees_the_hosts_store_paths_beside_ours() {
+    with_folder_store(|place| {
+        let theirs = place.write(&format!("named/{}-theirs", "0".repeat(32)), "theirs");
+        let store = format!("local?root=ours&store={}/named", place.home.display());
+        let body = format!(r#"run [ "cat" leaf "{}" ]"#, theirs.display());
+        assert_eq!(place.script(&["--store", &store], &body).ok().out, "leaf\ntheirs");
     });
 }
 

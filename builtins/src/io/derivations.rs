@@ -149,6 +149,7 @@ fn add(ev: &Evaluator, set: Value) -> Result<Action> {
         if derivation.inputs.is_dynamic() {
             settings.require_feature("dynamic-derivations")?;
         }
+        store.add_temp_roots(&derivation.inputs.references())?;
         let done = instantiator.complete(&derivation, &mut |input| store.read_derivation(input))?;
         // Not in a batch: a missing input is this effect's failure and nobody else's.
         store.add_texts(&[Text {

@@ -1,8 +1,10 @@
 //! `builtin:fetchurl`, the builder that is part of the runner. Only the hash vouches for what it gets.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::job::Build;
@@ -52,12 +54,11 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
 
     let download = |from: &str| {
         remove_tree(&output)?;
-        let response = client.get(from).map_err(|error| Error::new(error.to_string()))?;
-        let total = response.content_length();
-        let mut body = Watched {
-            body: response,
+        let pieces = start(client.clone(), from.to_owned())?;
+        let mut body = Download {
+            pieces,
+            current: Cursor::default(),
             done: 0,
-            total,
             activity: monitor.activity(),
             deadline,
             cancel,
@@ -90,29 +91,57 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
     Ok(())
 }
 
-/// A download that shows its progress, and stops when it must.
-struct Watched<'a, R> {
-    body: R,
+/// Some bytes of a file, and its whole size if the server told that.
+type Piece = Result<(Vec<u8>, Option<u64>)>;
+
+/// Downloads on a thread that can be left behind, so that a silent server holds nobody up.
+fn start(client: Client, url: String) -> Result<Receiver<Piece>> {
+    let (sender, pieces) = mpsc::sync_channel(4);
+    let work = move || {
+        let relay = || {
+            let mut response = client.get(&url).map_err(|error| Error::new(error.to_string()))?;
+            loop {
+                let mut piece = vec![0; 64 * 1024];
+                let len = response.read(&mut piece)?;
+                piece.truncate(len);
+                if len == 0 || sender.send(Ok((piece, response.content_length()))).is_err() {
+                    return Ok(());
+                }
+            }
+        };
+        relay().unwrap_or_else(|error| _ = sender.send(Err(error)));
+    };
+    thread::Builder::new().name("download".into()).spawn(work).context(|| "starting a download")?;
+    Ok(pieces)
+}
+
+/// The reading end, which shows progress and stops when it must.
+struct Download<'a> {
+    pieces: Receiver<Piece>,
+    current: Cursor<Vec<u8>>,
     done: u64,
-    total: Option<u64>,
     activity: &'a Activity,
     deadline: Option<(Instant, Duration)>,
     cancel: &'a Cancel,
 }
 
-impl<R: Read> Read for Watched<'_, R> {
+impl Read for Download<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.cancel.check()?;
-        if let Some((_, limit)) = self.deadline.filter(|(at, _)| *at <= Instant::now()) {
-            return Err(Error::with_kind(
-                ErrorKind::TimedOut,
-                format!("timed out after {} seconds", limit.as_secs()),
-            )
-            .into());
+        while self.current.fill_buf()?.is_empty() {
+            self.cancel.check()?;
+            if let Some((_, limit)) = self.deadline.filter(|(at, _)| *at <= Instant::now()) {
+                let message = format!("timed out after {} seconds", limit.as_secs());
+                return Err(Error::with_kind(ErrorKind::TimedOut, message).into());
+            }
+            let (piece, total) = match self.pieces.recv_timeout(Duration::from_millis(50)) {
+                Ok(piece) => piece?,
+                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Disconnected) => break,
+            };
+            self.done += piece.len() as u64;
+            self.activity.progress(self.done, total);
+            self.current = Cursor::new(piece);
         }
-        let len = self.body.read(buffer)?;
-        self.done += len as u64;
-        self.activity.progress(self.done, self.total);
-        Ok(len)
+        self.current.read(buffer)
     }
 }

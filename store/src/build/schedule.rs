@@ -173,10 +173,10 @@ impl<'a> Scheduler<'a> {
                 self.prepare(goal).unwrap_or_else(|error| self.fail(error));
             }
             for _ in 0..self.ready.len() {
-                let Some(ready) = self.ready.pop_front().filter(|_| !self.stop.is_cancelled())
-                else {
+                if self.stop.is_cancelled() || self.is_saturated() {
                     break;
-                };
+                }
+                let Some(ready) = self.ready.pop_front() else { break };
                 self.try_start(ready, scope, &reporter).unwrap_or_else(|error| self.fail(error));
             }
             if !self.fresh.is_empty() {
@@ -196,6 +196,12 @@ impl<'a> Scheduler<'a> {
                 Err(error) => self.fail(error),
             }
         }
+    }
+
+    /// Whether there is no place for any job, so that the queue need not be gone through.
+    fn is_saturated(&self) -> bool {
+        self.store.builders_running().load(Ordering::SeqCst) >= self.machine.max_jobs.max(1)
+            && self.store.hooks().is_ok_and(|hooks| hooks.builders.is_none())
     }
 
     fn prepare(&mut self, goal: usize) -> Result<()> {

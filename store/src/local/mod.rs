@@ -161,6 +161,18 @@ impl LocalStore {
         Ok(())
     }
 
+    fn write_own_log(&self, derivation: &StorePath, out: &mut dyn Write) -> Result<bool> {
+        for (suffix, compression) in [("", Compression::None), (".bz2", Compression::Bzip2)] {
+            let mut path = self.layout().log(derivation);
+            path.as_mut_os_string().push(suffix);
+            if let Some(file) = if_found(File::open(&path)).at("opening", &path)? {
+                io::copy(&mut compression.decoder(file)?, out)?;
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Runs `work` with this store's memory of derivation hashes.
     pub(crate) fn with_instantiator<T>(
         &self,
@@ -284,15 +296,19 @@ impl Store for LocalStore {
     }
 
     fn write_log(&self, derivation: &StorePath, out: &mut dyn Write) -> Result<bool> {
-        for (suffix, compression) in [("", Compression::None), (".bz2", Compression::Bzip2)] {
-            let mut path = self.layout().log(derivation);
-            path.as_mut_os_string().push(suffix);
-            if let Some(file) = if_found(File::open(&path)).at("opening", &path)? {
-                io::copy(&mut compression.decoder(file)?, out)?;
-                return Ok(true);
-            }
+        if self.write_own_log(derivation, out)? {
+            return Ok(true);
         }
-        Ok(false)
+        // What ran may have been a resolved copy of it, which its outputs name as their deriver.
+        let outputs = if self.is_valid(derivation)? {
+            self.derivation_outputs(derivation)?
+        } else {
+            BTreeMap::new()
+        };
+        let built =
+            outputs.values().flatten().find_map(|output| self.path_info(output).transpose());
+        let resolved = built.transpose()?.and_then(|info| info.deriver);
+        resolved.map_or(Ok(false), |resolved| self.write_own_log(&resolved, out))
     }
 
     fn add_temp_roots(&self, paths: &StorePathSet) -> Result<()> {

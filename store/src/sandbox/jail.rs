@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, c_int};
+use std::io::ErrorKind::{OutOfMemory, WouldBlock};
 use std::io::PipeReader;
 use std::path::{Component, Path, PathBuf};
 
@@ -11,7 +12,7 @@ use super::process::{Child, Program, start_in};
 use super::shell;
 use super::steps::{NewRoot, Step, become_user, c_string};
 use crate::error::bail;
-use crate::{Context, Result};
+use crate::{Context, ErrorKind, Result};
 
 /// Who a builder is in its own eyes, as under Nix.
 const USER: u32 = 1000;
@@ -179,5 +180,11 @@ pub(super) fn probe() -> Result<()> {
     let mut steps = become_user(USER, GROUP);
     steps.push(Step::Isolate(MountPropagationFlags::PRIVATE));
     steps.push(Step::Mount { kind: c"proc", at: c"/proc".into(), options: c"".into() });
-    start_in(NAMESPACES, &steps, None).map(drop)
+    match start_in(NAMESPACES, &steps, None) {
+        // Being short of memory or processes just now is no reason to give up the sandbox.
+        Err(error) if !matches!(error.kind(), ErrorKind::Io(WouldBlock | OutOfMemory)) => {
+            Err(error)
+        }
+        _ => Ok(()),
+    }
 }

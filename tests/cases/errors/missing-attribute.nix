@@ -1,1 +1,2 @@
-{ args, lib }: lib.io.println { name = "x"; }.nmae
+{ args, lib }:
+lib.io.printline "hello"

@@ -1,0 +1,2 @@
+{ args, lib }:
+assert builtins.length args == 1; lib.unit null

@@ -1,0 +1,2 @@
+{ args, lib }:
+lib.bind (lib.unit 1) (n: n + 1)

@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.run "git status"

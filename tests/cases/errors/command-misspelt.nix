@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.run { argv = [ "true" ]; cdw = "/"; }

@@ -1,0 +1,2 @@
+{ args, lib }:
+builtins.addErrorContext "while reading the settings" (throw "no settings\non two lines")

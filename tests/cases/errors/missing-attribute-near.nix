@@ -1,0 +1,2 @@
+{ args, lib }:
+let user = { name = "a"; }; in lib.io.println user.nmae

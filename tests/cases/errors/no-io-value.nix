@@ -1,0 +1,1 @@
+{ args, lib }: "hello"

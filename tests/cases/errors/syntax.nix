@@ -1,0 +1,2 @@
+{ args, lib }:
+let a = 1 in a

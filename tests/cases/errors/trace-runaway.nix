@@ -1,0 +1,2 @@
+{ args, lib }:
+let forever = n: forever (n + 1); in forever 0

@@ -1,0 +1,3 @@
+{ args, lib }:
+lib.do [
+  (lib.io.println "a")

@@ -1,0 +1,2 @@
+{ args, lib }:
+let greeting = "hello"; in lib.io.println greting

@@ -1,0 +1,1 @@
+{ lib }: lib.unit 1

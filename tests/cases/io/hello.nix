@@ -1,1 +1,0 @@
-{ args, lib }: lib.io.println "hello, ${toString (builtins.tail args)}"

@@ -121,6 +121,7 @@ pub fn evaluate<R: Send>(
         }
 
         let (session, result) = (Session::of(ev), work(ev));
+        session.imports.compiler.finish();
         let result = match (result, session.store.flush().evaluated()) {
             (Err(error), Err(_)) if error.cause() != Some(&Stop::Exit(0)) => Err(error),
             (result, flushed) => flushed.and(result),

@@ -53,7 +53,7 @@ struct Entry {
 
 pub(crate) struct Symbols {
     entries: Vec<Entry>,
-    by_name: HashTable<(u32, Symbol)>,
+    by_name: HashTable<(u32, Symbol, Str)>,
 }
 
 fn hash(name: &[u8]) -> u32 {
@@ -79,10 +79,8 @@ impl Symbols {
 
     #[inline]
     fn find(&self, name: &[u8], hash: u32) -> Option<Symbol> {
-        let is_it = |&(other, symbol): &(u32, Symbol)| {
-            other == hash && *self.entries[symbol.0 as usize].name == *name
-        };
-        self.by_name.find(widen(hash), is_it).map(|&(_, symbol)| symbol)
+        let is_it = |&(other, _, text): &(u32, Symbol, Str)| other == hash && *text == *name;
+        self.by_name.find(widen(hash), is_it).map(|&(_, symbol, _)| symbol)
     }
 
     #[inline]
@@ -100,7 +98,7 @@ impl Symbols {
         let name = Str::constant(arena, name);
         name.cache_symbol(symbol);
         self.entries.push(Entry { name, prefix: u64::from_be_bytes(prefix) });
-        self.by_name.insert_unique(widen(hash), (hash, symbol), |&(hash, _)| widen(hash));
+        self.by_name.insert_unique(widen(hash), (hash, symbol, name), |&(hash, ..)| widen(hash));
         symbol
     }
 }

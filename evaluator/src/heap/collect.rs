@@ -8,6 +8,9 @@ use crate::{Value, stack};
 /// How much may be allocated between two collections while the heap is small.
 const NURSERY: usize = 4 << 20;
 
+/// How much may grow old before everything is collected for the first time.
+const FIRST_FULL: usize = 24 << 20;
+
 /// Decides when to collect, and how much.
 pub(crate) struct Schedule {
     /// Collect when this many bytes are young.
@@ -23,7 +26,7 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     pub fn new(stress: Option<u32>, keep_list_thunks: bool) -> Self {
-        Self { nursery: NURSERY, full_at: 4 * NURSERY, stress, safe_points: 0, keep_list_thunks }
+        Self { nursery: NURSERY, full_at: FIRST_FULL, stress, safe_points: 0, keep_list_thunks }
     }
 
     pub(super) fn is_due(&self, space: &Space) -> bool {
@@ -37,7 +40,7 @@ impl Heap {
     pub fn safe_point(&self, stack_top: usize) {
         let mut schedule = self.schedule.borrow_mut();
         let mut space = self.space.borrow_mut();
-        let mut full = space.old >= schedule.full_at;
+        let (before, mut full) = (space.old, space.old >= schedule.full_at);
         if let Some(period) = schedule.stress {
             self.poll.request();
             schedule.safe_points = schedule.safe_points.wrapping_add(1);
@@ -51,17 +54,19 @@ impl Heap {
         }
 
         self.runs.iter().for_each(|run| space.give_back(run.replace(Run::EMPTY)));
-        let mut pending = self.remembered.take();
         if full {
-            pending.clear();
             space.unmark_all();
         }
         let keep_list_thunks = schedule.keep_list_thunks;
-        let mut marker = Marker { space: &mut space, pending, keep_list_thunks };
+        let mut marker = Marker { space: &mut space, pending: Vec::new(), keep_list_thunks };
+        self.remembered
+            .borrow_mut()
+            .drain(..)
+            .filter(|_| !full)
+            .for_each(|thunk| marker.scan(thunk));
         let stack_size = marker.scan_stack(stack_top);
         self.roots.scan(full, |value| marker.mark(value));
         marker.drain();
-        self.remembered.replace(marker.pending);
 
         let is_dead = |object: &mut Object| space.unmarked(object.address()).is_some();
         let dead: Vec<_> = self.foreigns.borrow_mut().extract_if(.., is_dead).collect();
@@ -72,10 +77,12 @@ impl Heap {
         space.sweep();
 
         // Each collection reads the whole stack, so a deep one makes them rarer.
-        schedule.nursery = NURSERY.max(space.old / 16).max(stack_size * 2);
+        schedule.nursery = NURSERY.max(space.old / 4).max(stack_size * 2);
         if full {
+            // A heap that was nearly all alive is still being built.
+            let growth = if space.old > before / 4 * 3 { 3 } else { 2 };
             let room = (space.capacity() - space.old) / 2;
-            schedule.full_at = (4 * NURSERY).max(space.old * 2).min(space.old + room);
+            schedule.full_at = FIRST_FULL.max(space.old * growth).min(space.old + room);
             space.release(schedule.full_at - space.old + schedule.nursery);
         }
         // Their destructors are not ours, and may allocate.
@@ -86,10 +93,13 @@ impl Heap {
 
 struct Marker<'s> {
     space: &'s mut Space,
-    /// Marked objects whose fields are yet to be read.
-    pending: Vec<Object>,
+    /// Fields that led to an unmarked object when they were read.
+    pending: Vec<Field>,
     keep_list_thunks: bool,
 }
+
+/// A field of an object, seen as an object of one word.
+type Field = Object;
 
 impl Marker<'_> {
     /// Marks whatever a word of the stack may point into, and gives the stack's size.
@@ -119,31 +129,47 @@ impl Marker<'_> {
         }
     }
 
-    #[inline(always)]
     fn mark_object(&mut self, object: Object) {
         if let Some(mark) = self.space.unmarked(object.address()) {
             mark.set();
-            self.pending.push(object);
+            self.scan(object);
         }
     }
 
+    #[inline(always)]
+    fn scan(&mut self, object: Object) {
+        if matches!(object.kind(), Kind::Thunk | Kind::Apply) {
+            object.set_flag(OLD, true);
+        }
+        object.fields().for_each(|index| self.note(Object::at(object.address() + index * 8)));
+    }
+
+    #[inline(always)]
+    fn note(&mut self, field: Field) {
+        let value = field.field(0);
+        if !value.is_small_int() && self.space.unmarked(value.object().address()).is_some() {
+            self.pending.push(field);
+        }
+    }
+
+    /// Marking is mostly waiting for memory, so objects are asked for some turns before their own.
     fn drain(&mut self) {
-        while let Some(object) = self.pending.pop() {
-            if matches!(object.kind(), Kind::Thunk | Kind::Apply) {
-                object.set_flag(OLD, true);
-            }
-            for index in object.fields() {
-                let mut value = object.field(index);
-                if value.is_thunk() {
-                    if self.space.unmarked(value.object().address()).is_none() {
-                        continue;
-                    }
-                    if let Some(result) = value.peek().filter(|&result| self.may_stand_in(result)) {
-                        object.set_field(index, result);
-                        value = result;
-                    }
-                }
-                self.mark(value);
+        let mut coming = [None::<Field>; 16];
+        let (mut turn, mut idle) = (0, 0);
+        while idle < coming.len() || !self.pending.is_empty() {
+            let next = self.pending.pop().inspect(|field| field.field(0).object().prefetch());
+            idle = if next.is_some() { 0 } else { idle + 1 };
+            turn = (turn + 1) % coming.len();
+            let Some(field) = std::mem::replace(&mut coming[turn], next) else { continue };
+            let value = field.field(0);
+            if value.is_thunk()
+                && let Some(result) = value.peek().filter(|&result| self.may_stand_in(result))
+            {
+                field.set_field(0, result);
+                self.note(field);
+            } else if let Some(mark) = self.space.unmarked(value.object().address()) {
+                mark.set();
+                self.scan(value.object());
             }
         }
     }

@@ -75,6 +75,16 @@ impl Object {
         self.0.wrapping_add(word).cast()
     }
 
+    /// Asks the processor to fetch it, since it will soon be read.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        // SAFETY: a prefetch has no effect but on speed, whatever the address.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(self.0.cast());
+        }
+    }
+
     #[inline(always)]
     pub fn word(self, index: usize) -> usize {
         // SAFETY: the object is alive and its kind has this word.

@@ -133,7 +133,7 @@ pub struct Program {
 
 impl Program {
     /// Changes whenever [`to_bytes`](Self::to_bytes) gives other bytes for the same source.
-    pub const FORMAT: u32 = 1;
+    pub const FORMAT: u8 = 1;
 
     #[inline]
     pub(crate) fn node(&self, id: NodeId) -> Node {

@@ -3,6 +3,10 @@
 
 mod cases;
 mod fetch;
+mod command_line;
+mod compiled_cache;
+mod differential;
+mod limits;
 mod nix_script;
 mod store;
 mod support;

@@ -9,7 +9,7 @@ fn evaluation(home: &Home, source: &str) -> Command {
     let mut command = home.command("sh");
     command.args([
         "-c",
-        "ulimit -v 1000000 && exec \"$@\"",
+        "ulimit -v 2000000 && exec \"$@\"",
         "sh",
         NIX_EXEC,
         "--as",

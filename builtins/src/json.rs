@@ -10,6 +10,8 @@ use nix_exec_evaluator::{
 };
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
+use crate::grisu;
+
 pub(crate) static BUILTINS: &[Builtin] = &[
     Builtin::unary("toJSON", |ev, value| to_json(ev, value).map(Value::from)).strict(),
     Builtin::unary("fromJSON", |ev, text| from_json(ev, &ev.force_plain_string(text)?)).strict(),
@@ -90,24 +92,19 @@ fn write_string(out: &mut StringBuilder, string: Str) -> Result<()> {
     serde_json::to_writer(&mut out.bytes, text).map_err(|error| Error::other(error.to_string()))
 }
 
-/// Nix takes its digits from the Grisu2 algorithm, which are not always the fewest.
 fn write_float(out: &mut Vec<u8>, float: f64) {
     if !float.is_finite() {
         return out.extend(b"null");
     }
     out.extend(float.is_sign_negative().then_some(b'-'));
-    let mut buffer = dtoa::Buffer::new();
-    let text = buffer.format_finite(float.abs());
-    let (mantissa, exponent) = text.split_once('e').unwrap_or((text, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let all = [whole, fraction].concat();
-    let significant = all.trim_start_matches('0');
+    if float == 0.0 {
+        return out.extend(b"0.0");
+    }
+    let (digits, exponent) = grisu::digits(float.abs());
+    let digits = digits.to_string();
     // How many of the digits stand before the point.
-    let point =
-        exponent.parse().unwrap_or(0) + significant.len() as isize - fraction.len() as isize;
-    let digits = significant.trim_end_matches('0');
+    let point = digits.len() as isize + exponent as isize;
     _ = match (point, point.unsigned_abs()) {
-        _ if digits.is_empty() => write!(out, "0.0"),
         (1..=15, width) if digits.len() <= width => write!(out, "{digits:0<width$}.0"),
         (1..=15, width) => write!(out, "{}.{}", &digits[..width], &digits[width..]),
         (-3..=0, zeros) => write!(out, "0.{}{digits}", "0".repeat(zeros)),

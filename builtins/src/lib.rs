@@ -27,6 +27,7 @@ mod environment;
 mod errors;
 mod fetch;
 mod files;
+mod grisu;
 mod hashes;
 mod import;
 mod io;

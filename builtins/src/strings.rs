@@ -43,7 +43,11 @@ pub(crate) static BUILTINS: &[Builtin] = &[
             return Ok(ev.path([&*path, b"/.."].concat()).into());
         }
         let path = ev.coerce(path, Coercion::IN_PLACE)?;
-        let parent = path.rfind_byte(b'/').map_or(&b"."[..], |slash| &path[..slash.max(1)]);
+        let parent = match path.rfind_byte(b'/') {
+            None => b".",
+            Some(_) if path.iter().all(|&byte| byte == b'/') => &*path,
+            Some(slash) => &path[..=path[..slash].rfind_not_byteset("/").unwrap_or(0)],
+        };
         Ok(ev.string_with(parent, path.context()).into())
     })
     .strict()

@@ -105,10 +105,21 @@ fn underline(text: &str, offset: usize) -> Option<Range<usize>> {
     let length = match rest.chars().next() {
         None => 0,
         Some('"') => rest[1..].find('"').map_or(1, |end| end + 2),
+        Some('{' | '[' | '(') => bracketed(rest),
         Some(first) if first.is_alphanumeric() || "_.~".contains(first) => {
             run(&|next| next.is_alphanumeric() || "_-'./~".contains(next))
         }
         Some(first) => run(&|next| "+-*/<>=!&|".contains(next)).max(first.len_utf8()),
     };
     Some(offset..offset + length)
+}
+
+/// How far the bracket that begins `line` reaches on it.
+fn bracketed(line: &str) -> usize {
+    let mut depth = 0;
+    let closes = |next| {
+        depth += i32::from("{[(".contains(next)) - i32::from("}])".contains(next));
+        depth == 0
+    };
+    line.find(closes).map_or(line.trim_end().len(), |end| end + 1)
 }

@@ -24,16 +24,23 @@ fn number(name: &str, default: usize) -> usize {
     std::env::var(name).map_or(default, |number| number.parse().unwrap())
 }
 
-/// `nix repl` goes on after an error, so one process serves a whole batch.
+/// `nix repl` goes on after an error, so one process serves a whole batch. After an
+/// unexpected end of file it waits for more, which the stray bracket ends.
 fn theirs(home: &Home, calls: &[String]) -> BTreeMap<usize, String> {
-    let mut results = BTreeMap::new();
+    let (mut results, store) = (BTreeMap::new(), format!("{}/store", home.path().display()));
     while results.len() < calls.len() {
         let rest = calls.iter().enumerate().skip(results.len());
         let lines: String = rest
-            .map(|(index, call)| format!("\"@{index} error@\"\n\"@{index} ${{{call}}}@\"\n"))
+            .map(|(index, call)| format!("\"@{index} error@\"\n\"@{index} ${{{call}}}@\"\n)\n"))
             .collect();
         let input = File::open(home.write("repl-input", lines + "\"@end\"\n")).unwrap();
-        let flags = ["repl", "--extra-experimental-features", "nix-command ca-derivations"];
+        let flags = [
+            "repl",
+            "--extra-experimental-features",
+            "nix-command ca-derivations",
+            "--store",
+            &store,
+        ];
         let output = text(&home.reference("nix").args(flags).stdin(input).output().unwrap().stdout);
         let before = results.len();
         for (index, result) in output.split('@').filter_map(|part| part.split_once(' ')) {

@@ -299,14 +299,10 @@ impl<'s> Lowerer<'s> {
             (_, TokenKind::Quoted(Quotes::Double)) => at,
             _ => return Err(self.unexpected(at)),
         };
-        let is_string = matches!(
-            self.token(expression).kind,
-            TokenKind::Url | TokenKind::Quoted(Quotes::Double | Quotes::Indented)
-        );
-        if is_string && expression.kind() == NODE_IDENT {
+        if self.may_be_plain_string(expression) {
             // A name that comes out as one plain string is fixed, however it was written.
             let (nodes, text) = (self.program.nodes.len(), self.program.text.len());
-            self.atom(expression)?;
+            self.expression(expression)?;
             let is_fixed = self.program.nodes[nodes].kind == Kind::String;
             self.program.nodes.truncate(nodes);
             let name = self.program.text.split_off(text);
@@ -315,6 +311,21 @@ impl<'s> Lowerer<'s> {
             }
         }
         Ok(Step::Computed(expression))
+    }
+
+    /// `''${"a"}''` is one, too.
+    fn may_be_plain_string(&self, at: Cursor) -> bool {
+        match (at.kind(), self.token(at).kind) {
+            (NODE_IDENT, TokenKind::Url | TokenKind::Quoted(Quotes::Double | Quotes::Indented)) => {
+                true
+            }
+            (NODE_STRING, TokenKind::Quoted(Quotes::Indented)) => {
+                let mut parts =
+                    at.children().flat_map(Cursor::children).map(Cursor::without_parentheses);
+                parts.all(|part| self.may_be_plain_string(part))
+            }
+            _ => false,
+        }
     }
 
     fn binary(&mut self, at: Cursor) -> Result<()> {

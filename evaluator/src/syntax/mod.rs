@@ -76,7 +76,7 @@ impl Program {
 
 /// rnix recurses without a limit on some constructs, but never deeper than there are tokens.
 fn stack_needed(tokens: usize) -> usize {
-    let frame = if cfg!(debug_assertions) { 2048 } else { 256 };
+    let frame = if cfg!(debug_assertions) { 768 } else { 256 };
     (tokens + tokens.min(lower::MAX_DEPTH) * 8 + tokens.min(512) * 16) * frame + (64 << 10)
 }
 

@@ -155,7 +155,12 @@ impl<'s> Scanner<'s> {
                     Some(length) => self.at += length + 4,
                     None => return Err(self.unterminated("comment", self.at)),
                 },
-                _ => self.token()?,
+                _ => {
+                    if self.out.tokens.len() % 128 < 2 {
+                        self.break_chain();
+                    }
+                    self.token()?;
+                }
             }
         }
         if let Some(open) = self.open.last() {
@@ -180,9 +185,10 @@ impl<'s> Scanner<'s> {
             b'[' => self.open("[", b']', None)?,
             b'{' => {
                 // rnix takes the old `let { }` in fewer places than Nix, but `rec { }` in the same.
-                if self.out.skeleton.ends_with("let ") {
-                    let start = self.out.skeleton.len() - 4;
-                    self.out.skeleton.replace_range(start.., "rec ");
+                if self.previous() == b"let"
+                    && let Some(start) = self.out.skeleton.rfind("let")
+                {
+                    self.out.skeleton.replace_range(start..start + 3, "rec");
                 }
                 self.open("{", b'}', None)?;
             }
@@ -259,8 +265,7 @@ impl<'s> Scanner<'s> {
         let rest = self.rest();
         match *rest {
             [b'.', ..] if !rest.starts_with(b"...") => {
-                // A space now and then keeps rnix from measuring a long `_._._` over and over.
-                if self.out.skeleton.ends_with('.') || self.out.skeleton.len() % 256 < 2 {
+                if self.previous() == b"." {
                     self.space();
                 }
                 self.mark(".");
@@ -273,8 +278,7 @@ impl<'s> Scanner<'s> {
             }
             [b'!', ..] if !rest.starts_with(b"!=") => {
                 // After arithmetic, where Nix takes a `!`, rnix takes only a `-`.
-                let after_arithmetic = ["+ ", "- ", "* ", " / "];
-                if after_arithmetic.iter().any(|end| self.out.skeleton.ends_with(end)) {
+                if matches!(self.previous(), b"+" | b"-" | b"*" | b"/" | b"++") {
                     self.emit(TokenKind::Mark, 1, "-");
                     self.space();
                 } else {
@@ -437,6 +441,19 @@ impl<'s> Scanner<'s> {
         }
         self.mark(text);
         self.space();
+    }
+
+    /// On a long chain such as `a.b.c…` or `f a b…`, rnix measures the rest at each step, and rowan
+    /// hashes all that came before. A comment now and then stops both.
+    fn break_chain(&mut self) {
+        self.out.skeleton.push_str(" /**/ ");
+        self.out.owners.resize(self.out.skeleton.len(), self.out.tokens.len() as u32);
+    }
+
+    /// The last token, if it is a keyword, an operator or a bracket.
+    fn previous(&self) -> &'s [u8] {
+        let mark = self.out.tokens.last().filter(|token| token.kind == TokenKind::Mark);
+        mark.map_or(b"", |&token| self.out.text(token))
     }
 
     fn space(&mut self) {

@@ -23,7 +23,7 @@ each [
   (io.removeTree "a")
   (io.removeTree "a")
   (io.removeTree "a/..")
-  (io.readDir ".")
+  (mapM io.pathExists [ "a" "to-a" ])
   (io.readFile "nothing")
   (io.readDir "nothing")
   (io.writeFile "no/folder" "")

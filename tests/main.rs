@@ -8,6 +8,7 @@ mod compiled_cache;
 mod differential;
 mod limits;
 mod nix_script;
+mod remote;
 mod store;
 mod support;
 mod unsafe_lib;

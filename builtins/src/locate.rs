@@ -43,10 +43,15 @@ impl Session {
         Ok(if may_be_in_store(path) { self.dir()?.split(path).ok() } else { None })
     }
 
+    fn real_path(&self, object: &StorePath) -> nix_exec_store::Result<Option<PathBuf>> {
+        let store = self.store.store()?.as_ref();
+        Ok(store.mirror(&[object.clone()].into())?.unwrap_or(store).real_path(object))
+    }
+
     /// Where `path` lies, not minding symbolic links. What the store lacks may be the host's.
     pub(crate) fn translate(&self, path: &[u8]) -> Result<PathBuf> {
         if let Some((object, rest)) = self.split_store_path(path)?
-            && let Some(real) = self.store.store().evaluated()?.real_path(&object)
+            && let Some(real) = self.real_path(&object).evaluated()?
             && real.symlink_metadata().is_ok()
         {
             let mut real = real.into_os_string().into_vec();

@@ -12,8 +12,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::nar::{self, FileType};
 use crate::{
-    CaMethod, Config, ContentAddress, Context, Error, Hash, HashAlgo, Hasher, LocalStore, PathInfo,
-    Result, Store, StoreDir, StorePath, Text, Trust, open,
+    CaMethod, Config, ContentAddress, Context, Error, Hash, HashAlgo, Hasher, PathInfo, Result,
+    Store, StoreDir, StorePath, Text, Trust, open,
 };
 
 /// A batch is sent off at this many objects, or this many bytes.
@@ -190,10 +190,7 @@ impl BatchedStore {
     /// Flushes, and keeps what was added from collection after this process has become another program.
     pub fn hand_over(&self) -> Result<()> {
         self.flush()?;
-        self.store
-            .get()
-            .and_then(|store| store.as_local())
-            .map_or(Ok(()), LocalStore::keep_roots_across_exec)
+        self.store.get().map_or(Ok(()), |store| store.keep_roots_across_exec())
     }
 
     fn note(&self, outcome: Result<()>) {

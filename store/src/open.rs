@@ -52,7 +52,11 @@ pub fn open_until(
         "file" | "http" | "https" => Arc::new(BinaryCache::new(uri, uri.store_dir()?, config)?),
         "ssh" => bail!("the store '{uri}' speaks an older protocol; write 'ssh-ng://' instead"),
         "embedded" => Arc::new(LocalStore::new(uri.to_string(), Layout::embedded()?, config)),
-        "local" => Arc::new(LocalStore::new(uri.to_string(), Layout::local(uri)?, config)),
+        "local" => {
+            let name =
+                uri.param("root").map_or_else(|| uri.to_string(), |root| format!("local://{root}"));
+            Arc::new(LocalStore::new(name, Layout::local(uri)?, config))
+        }
         "dummy" => Arc::new(DummyStore(uri.store_dir()?)),
         scheme => bail!("don't know how to open Nix store with scheme '{scheme}'"),
     })

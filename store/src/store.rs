@@ -64,6 +64,12 @@ pub trait Store: Send + Sync {
         Some(self.real_dir()?.join(path.as_str()))
     }
 
+    /// If its files are on another machine: a store on this one, to which those of `paths` that
+    /// are valid have been copied with their closures.
+    fn mirror(&self, _paths: &StorePathSet) -> Result<Option<&dyn Store>> {
+        Ok(None)
+    }
+
     /// The record of `path`, if it is valid.
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>>;
 
@@ -248,6 +254,11 @@ pub trait Store: Send + Sync {
 
     /// Keeps `paths`, valid or not yet, from collection while this store is open.
     fn add_temp_roots(&self, _paths: &StorePathSet) -> Result<()> {
+        Ok(())
+    }
+
+    /// Lets the program that replaces this process inherit its temporary roots.
+    fn keep_roots_across_exec(&self) -> Result<()> {
         Ok(())
     }
 

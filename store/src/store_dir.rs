@@ -78,6 +78,15 @@ impl StoreDir {
         Ok((StorePath::from_base_name(base)?, rest))
     }
 
+    /// The store objects whose full names stand anywhere in `text`.
+    pub fn mentioned_in<'a>(&'a self, text: &'a [u8]) -> impl Iterator<Item = StorePath> {
+        text.find_iter(self.as_str()).filter_map(|start| {
+            let rest = self.relative(&text[start..])?;
+            let len = rest.iter().take_while(|&&byte| StorePath::is_name_byte(byte)).count();
+            StorePath::from_base_name(&rest[..len]).ok()
+        })
+    }
+
     /// The path of a file added as text: a `toFile` or a `.drv`.
     pub fn text_path(
         &self,

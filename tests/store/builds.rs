@@ -21,7 +21,7 @@ fn both_ways(test: impl Fn(&Place, &[&str])) {
 }
 
 #[test]
-fn nix_build_makes_links_that_are_roots() {
+pub fn nix_build_makes_links_that_are_roots() {
     with_plain_store(|place| {
         let set = r#"{ n ? "1" }: { a = middle; b = bare "b" { outputs = [ "dev" "out" ]; } "echo ${n} > $dev; : > $out"; }"#;
         place.write("default.nix", in_prelude(set));
@@ -142,7 +142,7 @@ fn each_way_to_fail_is_named() {
 }
 
 #[test]
-fn a_wrong_hash_shows_both_and_the_right_one_needs_no_rebuild() {
+pub fn a_wrong_hash_shows_both_and_the_right_one_needs_no_rebuild() {
     with_plain_store(|place| {
         let fixed =
             |hash| place.build(&format!(r#"fixed "a" "flat" "md5" "{hash}" "printf abc > $out""#));
@@ -264,7 +264,7 @@ fn one_lost_output_is_rebuilt_beside_its_sibling() {
 }
 
 #[test]
-fn an_unchanged_floating_output_cuts_the_rebuild_off() {
+pub fn an_unchanged_floating_output_cuts_the_rebuild_off() {
     both_ways(|place, way| {
         let chain = |comment| {
             let base = format!(r#"floating "base" {{}} "echo $out > $out # {comment}""#);
@@ -315,7 +315,7 @@ fn zbs_environment_never_overrides_the_derivation() {
 }
 
 #[test]
-fn eight_processes_build_a_derivation_once() {
+pub fn eight_processes_build_a_derivation_once() {
     both_ways(|place, way| {
         let slow = r#"sh "slow" {} "sleep 0.3; echo ${middle} > $out""#;
         let runs: Vec<_> = std::thread::scope(|scope| {

@@ -57,7 +57,7 @@ fn any_process_keeps_what_it_has_open_or_in_its_environment() {
 }
 
 #[test]
-fn a_running_script_keeps_what_it_built() {
+pub fn a_running_script_keeps_what_it_built() {
     with_plain_store(|place| {
         let body = r#"do [ { path = build middle; } (println "built") readLine ({ path }: run [ "sh" "-c" "cat $(cat ${path})" ]) ]"#;
         let mut script = place

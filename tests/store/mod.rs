@@ -5,6 +5,7 @@ mod archives;
 mod builds;
 mod collection;
 mod crashes;
+mod daemons;
 mod parity;
 mod place;
 mod sandbox;

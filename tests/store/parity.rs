@@ -34,7 +34,7 @@ fn serve(files: BTreeMap<&'static str, Vec<u8>>) -> String {
 }
 
 /// The arguments that name every kind of derivation.
-fn kinds(place: &Place) -> Vec<String> {
+pub fn kinds(place: &Place) -> Vec<String> {
     place.write("kinds.nix", include_str!("kinds.nix"));
     fs::set_permissions(place.write("source/run", "#!"), fs::Permissions::from_mode(0o755))
         .unwrap();

@@ -1,5 +1,6 @@
 //! A home folder with a store in it, and a user to run things there.
 
+use std::cell::Cell;
 use std::fs;
 use std::io::{Seek, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -8,6 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use super::daemons::{Stand, Way};
+use crate::support::sshd::SSH_OPTIONS;
 use crate::support::{NIX_EXEC, installed};
 
 const NOBODY: u32 = 65534;
@@ -26,34 +29,47 @@ pub struct Place {
 
 /// Runs `test` on a folder store, whose paths are named in `/nix/store`. Building there takes namespaces.
 pub fn with_folder_store(test: impl Fn(&Place)) {
-    for_each_user(|place| test(&place));
+    for_each_user(test, |_| {});
 }
 
 /// Runs `test` on a store whose paths are named where they lie, which works on any machine.
 pub fn with_plain_store(test: impl Fn(&Place)) {
-    for_each_user(|mut place| {
+    for_each_user(test, |place| {
         place.store = format!("local?store={0}/store&state={0}/state", place.home.display());
         place.store_folder = place.home.join("store");
-        test(&place);
     });
 }
 
 /// Runs `test` on the store that a user gets by default.
 pub fn with_embedded_store(test: impl Fn(&Place)) {
-    for_each_user(|mut place| {
+    for_each_user(test, |place| {
         place.store = "embedded".to_owned();
         place.store_folder = place.home.join(".local/share/nix-exec/root/nix/store");
-        test(&place);
     });
 }
 
-fn for_each_user(test: impl Fn(Place)) {
-    let place = Place::new(None);
-    let we_are_root = place.home.metadata().unwrap().uid() == 0;
-    test(place);
+thread_local! {
+    /// While this is set, a test gets a new daemon whatever kind of store it asks for.
+    pub static DAEMON: Cell<Option<Way>> = const { Cell::new(None) };
+}
+
+fn for_each_user(test: impl Fn(&Place), choose_store: impl Fn(&mut Place)) {
+    let we_are_root = rustix::process::geteuid().is_root();
+    if let Some(way) = DAEMON.get() {
+        let mut place =
+            Place::new((we_are_root && matches!(way, Way::Socket(_))).then_some(NOBODY));
+        let _stand = Stand::new(way, &mut place);
+        return test(&place);
+    }
+    let run = |user| {
+        let mut place = Place::new(user);
+        choose_store(&mut place);
+        test(&place);
+    };
+    run(None);
     if we_are_root {
         eprintln!("again, as an ordinary user");
-        test(Place::new(Some(NOBODY)));
+        run(Some(NOBODY));
     }
 }
 
@@ -109,6 +125,7 @@ impl Place {
         command.envs(std::env::vars_os().filter(|(name, _)| name == "NIX_EXEC_GC_STRESS"));
         command.envs([
             ("PATH", "/usr/bin:/bin"),
+            ("NIX_SSHOPTS", SSH_OPTIONS),
             ("NIX_CONFIG", "substituters =\nbuild-users-group ="),
         ]);
         command
@@ -130,7 +147,19 @@ impl Place {
     }
 
     pub fn nix_store(&self, args: &[&str]) -> Command {
-        self.tool_on(&self.store, "nix-store").with(args)
+        match (DAEMON.get(), args) {
+            (Some(way), ["--gc" | "--delete" | "--verify", ..]) => {
+                self.daemons_own(way, "nix-store")
+            }
+            _ => self.tool_on(&self.store, "nix-store"),
+        }
+        .with(args)
+    }
+
+    /// A tool of the Nix that the daemon belongs to, working on its store directly.
+    pub fn daemons_own(&self, way: Way, tool: &str) -> Command {
+        let root = self.store_folder.ancestors().nth(2).unwrap().to_str().unwrap();
+        self.isolated(&way.release().bin().join(tool)).with(&["--store", root])
     }
 
     /// `nix-build` of `expression`, with the prelude in scope and no link.
@@ -175,6 +204,7 @@ impl Place {
     pub fn contents(&self) -> Vec<String> {
         let entries = fs::read_dir(&self.store_folder).into_iter().flatten();
         let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        let names = names.filter(|name| name != ".links");
         let mut names: Vec<_> =
             names.map(|name| name.get(33..).unwrap_or(&name).to_owned()).collect();
         names.sort();

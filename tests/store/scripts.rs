@@ -28,7 +28,7 @@ fn the_store_is_made_only_when_needed() {
 }
 
 #[test]
-fn build_takes_derivations_deriving_paths_and_lists() {
+pub fn build_takes_derivations_deriving_paths_and_lists() {
     with_plain_store(|place| {
         let body = r#"let pair = bare "pair" { outputs = [ "out" "dev" ]; } "echo o > $out; echo d > $dev"; in
             bind (sequence [ (build leaf) (build "${pair.drvPath}^dev") (build [ pair "${pair.drvPath}!dev" ]) ])
@@ -57,7 +57,7 @@ fn build_takes_derivations_deriving_paths_and_lists() {
 }
 
 #[test]
-fn a_derivation_can_be_shown_changed_and_added() {
+pub fn a_derivation_can_be_shown_changed_and_added() {
     with_plain_store(|place| {
         let changed = |change: &str| {
             let body = format!(
@@ -104,7 +104,7 @@ fn a_shown_derivation_is_in_nixs_json() {
 
 #[test]
 #[ignore = "needs user namespaces"]
-fn evaluation_builds_what_it_imports_or_reads() {
+pub fn evaluation_builds_what_it_imports_or_reads() {
     with_folder_store(|place| {
         let eval = |expression: &str| {
             let made = r#"sh "made" {} "mkdir $out; echo 'import ./more.nix + 1' > $out/default.nix; echo 41 > $out/more.nix; ln -s ${leaf} $out/link""#;
@@ -140,7 +140,7 @@ fn evaluation_builds_what_it_imports_or_reads() {
 
 #[test]
 #[ignore = "needs user namespaces"]
-fn effects_read_and_run_store_paths() {
+pub fn effects_read_and_run_store_paths() {
     with_embedded_store(|place| {
         let outside = std::fs::read_link("/proc/self/ns/mnt").unwrap().display().to_string();
         let folder = r#"(sh "folder" {} "mkdir $out; ln -s ${leaf} $out/link")"#;

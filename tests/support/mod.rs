@@ -1,5 +1,10 @@
 //! What the tests share.
 
+pub mod cache_server;
+pub mod daemon;
+mod listener;
+pub mod sshd;
+
 use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -133,4 +138,13 @@ pub fn text(bytes: &[u8]) -> String {
 #[track_caller]
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, holds: impl Fn() -> bool) {
+    let start = std::time::Instant::now();
+    while !holds() {
+        assert!(start.elapsed().as_secs() < 60, "it never happened that {what}");
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
 }

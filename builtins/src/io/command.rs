@@ -74,8 +74,10 @@ impl Command {
         if suspects.is_empty() {
             return Ok(None);
         }
-        let view = StoreView::of(session.store.store().failing_as(STORE)?.as_ref());
-        Ok(view.filter(|view| suspects.iter().any(|text| view.is_needed_by(text))))
+        let store = session.store.store().failing_as(STORE)?.as_ref();
+        let mentioned = suspects.iter().flat_map(|text| store.dir().mentioned_in(text)).collect();
+        let store = store.mirror(&mentioned).failing_as(STORE)?.unwrap_or(store);
+        Ok(StoreView::of(store).filter(|view| mentioned.iter().any(|path| view.shows(path))))
     }
 
     /// All of it but its streams. No shell reads it.

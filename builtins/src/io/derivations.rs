@@ -15,7 +15,7 @@ use crate::needs::Need;
 use crate::session::{Session, background};
 
 pub(super) static EFFECTS: &[Effect] = &[
-    Effect::unary("build", build),
+    Effect::unary("build", |ev, wanted| build(ev, wanted, |_, paths| Ok(paths.into()))),
     Effect::unary("showDerivation", show),
     Effect::unary("addDerivation", add),
 ];
@@ -35,8 +35,12 @@ fn text_of(ev: &Evaluator, value: Value, attribute: Symbol) -> Result<Str> {
 }
 
 /// First what the strings depend on is built, which is all that a derivation needs; then what
-/// their texts name.
-fn build(ev: &Evaluator, wanted: Value) -> Result<Action> {
+/// their texts name. `then` gets the output path or paths.
+pub(super) fn build(
+    ev: &Evaluator,
+    wanted: Value,
+    then: impl FnOnce(&Evaluator, Value) -> Result<Action> + 'static,
+) -> Result<Action> {
     let (session, wanted) = (Session::of(ev), ev.force(wanted)?);
     let list = wanted.as_list();
     let (mut texts, mut context) = (Vec::new(), ContextBuilder::default());
@@ -76,7 +80,7 @@ fn build(ev: &Evaluator, wanted: Value) -> Result<Action> {
                         request.target.as_ref().and_then(|_| built.next()).unwrap_or_default();
                     values.push(request.answer(ev, outputs.into_values().collect())?);
                 }
-                Ok(if is_list { ev.list_of(values.iter().copied()) } else { values[0] }.into())
+                then(ev, if is_list { ev.list_of(values.iter().copied()) } else { values[0] })
             },
         ))
     })
@@ -118,7 +122,7 @@ impl Request {
     }
 }
 
-fn store_of(ev: &Evaluator) -> Result<Arc<dyn Store>> {
+pub(super) fn store_of(ev: &Evaluator) -> Result<Arc<dyn Store>> {
     Session::of(ev).store.store().cloned().failing_as(STORE)
 }
 

@@ -3,6 +3,7 @@
 mod command;
 mod configuration;
 pub(crate) mod console;
+mod copying;
 mod derivations;
 mod files;
 mod kill;
@@ -20,6 +21,7 @@ use crate::Session;
 /// `lib.io`.
 static IO: &[&[Effect]] = &[
     console::EFFECTS,
+    copying::EFFECTS,
     derivations::EFFECTS,
     files::EFFECTS,
     network::EFFECTS,

@@ -75,7 +75,10 @@ impl DaemonStore {
             if let OutputsSpec::Names(names) = wanted
                 && let Some(name) = names.iter().find(|&name| !map.contains_key(name))
             {
-                bail!("derivation '{}' has no output '{name}'", self.dir.print(&chain.root));
+                bail!(
+                    "derivation '{}' does not have an output named '{name}'",
+                    self.dir.print(&chain.root)
+                );
             }
             let known = |(name, path): (OutputName, Option<StorePath>)| Some((name, path?));
             match map.into_iter().filter(|(name, _)| wanted.contains(name)).map(known).collect() {

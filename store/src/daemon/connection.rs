@@ -178,6 +178,10 @@ impl Connection {
         cancel.on_cancel(move || socket.hang_up())
     }
 
+    pub fn keep_across_exec(&self) -> Result<()> {
+        Ok(rustix::io::fcntl_setfd(&self.input.get_ref().0, rustix::io::FdFlags::empty())?)
+    }
+
     /// Ends the connection, and adds to `error` what `ssh` knows of its cause.
     pub fn explain(mut self, error: Error) -> Error {
         self.input.get_ref().hang_up();

@@ -9,18 +9,20 @@ mod ssh;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use connection::{Connection, Op};
 pub(crate) use replies::BuildOutput;
 
+use crate::copy::{Direction, copy_paths};
 use crate::local::{Layout, LocalStore};
 use crate::protocol::read_info;
+use crate::settings::xdg_home;
 use crate::store::invalid_path;
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Cancel, Config, Context, Missing, NarSource, OutputName, OutputPaths, PathInfo, Result, Store,
-    StoreDir, StorePath, StorePathSet, StoreUri, Target, Trust, lock, sort_references_first,
+    Cancel, Config, Context, Hash, Missing, NarSource, OutputName, OutputPaths, PathInfo, Result,
+    Store, StoreDir, StorePath, StorePathSet, StoreUri, Target, Trust, lock, sort_references_first,
 };
 
 /// A store behind a daemon. It opens a connection for each thread that is using it at once.
@@ -29,6 +31,8 @@ pub(crate) struct DaemonStore {
     dir: StoreDir,
     /// For reading the files of a daemon on this machine. Its database is never opened.
     files: Option<LocalStore>,
+    /// For one on another machine: copies of the paths that were read or run here.
+    mirror: OnceLock<Result<LocalStore>>,
     config: Arc<Config>,
     /// Ends whatever any connection is doing.
     closing: Cancel,
@@ -55,7 +59,15 @@ impl DaemonStore {
         });
         let files = files.transpose()?;
         let (uri, config, closing) = (uri.clone(), config.clone(), closing.clone());
-        Ok(Self { uri, dir, files, config, closing, pool: Mutex::default() })
+        Ok(Self {
+            uri,
+            dir,
+            files,
+            mirror: OnceLock::new(),
+            config,
+            closing,
+            pool: Mutex::default(),
+        })
     }
 
     /// Lends `work` a connection.
@@ -159,6 +171,18 @@ impl DaemonStore {
         self.query_valid(paths, true).map(drop)
     }
 
+    fn open_mirror(&self) -> Result<LocalStore> {
+        let name =
+            Hash::sha256(format!("{} {} {:?}", self.uri, self.dir, self.uri.param("remote-store")));
+        let root =
+            xdg_home("XDG_CACHE_HOME", ".cache")?.join("nix-exec/mirrors").join(name.to_nix32());
+        Ok(LocalStore::new(
+            root.display().to_string(),
+            Layout::below(&root, self.dir.clone()),
+            &self.config,
+        ))
+    }
+
     fn related(&self, op: Op, path: &StorePath) -> Result<StorePathSet> {
         self.with(|it| it.request(op, |out, dir| out.write_path(dir, path))?.read_paths(&self.dir))
     }
@@ -175,6 +199,20 @@ impl Store for DaemonStore {
 
     fn real_dir(&self) -> Option<&Path> {
         self.files.as_ref()?.real_dir()
+    }
+
+    fn mirror(&self, paths: &StorePathSet) -> Result<Option<&dyn Store>> {
+        if self.files.is_some() {
+            return Ok(None);
+        }
+        let mirror =
+            self.mirror.get_or_init(|| self.open_mirror()).as_ref().map_err(Clone::clone)?;
+        let absent = paths - &mirror.valid_paths(paths)?;
+        if !absent.is_empty() {
+            let closure = self.closure(&self.valid_paths(&absent)?)?;
+            copy_paths(self, mirror, closure, Direction::From, &self.config.log, &self.closing)?;
+        }
+        Ok(Some(mirror))
     }
 
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
@@ -241,6 +279,14 @@ impl Store for DaemonStore {
 
     fn add_temp_roots(&self, paths: &StorePathSet) -> Result<()> {
         self.with(|connection| Self::root(connection, paths))
+    }
+
+    fn keep_roots_across_exec(&self) -> Result<()> {
+        let pool = lock(&self.pool);
+        pool.idle
+            .iter()
+            .filter(|it| !it.roots.is_empty())
+            .try_for_each(Connection::keep_across_exec)
     }
 
     fn add_indirect_root(&self, link: &Path) -> Result<()> {

@@ -68,7 +68,7 @@ impl Layout {
         Ok(Self { is_fallback: true, ..layout })
     }
 
-    fn below(root: &Path, dir: StoreDir) -> Self {
+    pub fn below(root: &Path, dir: StoreDir) -> Self {
         let [real, state, logs] =
             ["nix/store", "nix/var/nix", "nix/var/log/nix"].map(|it| root.join(it));
         Self { dir, real, state, logs, is_fallback: false }

@@ -115,11 +115,6 @@ impl LocalStore {
         lock(&self.inner.damaged).contains(path)
     }
 
-    /// Lets the program that replaces this process inherit its temporary roots.
-    pub fn keep_roots_across_exec(&self) -> Result<()> {
-        lock(&self.inner.temp_roots).as_ref().map_or(Ok(()), TempRoots::keep_across_exec)
-    }
-
     fn db(&self) -> Result<MutexGuard<'_, Db>> {
         let open = || {
             self.open_db()
@@ -322,6 +317,10 @@ impl Store for LocalStore {
             }
         };
         roots.add(self.layout(), paths, &self.config().log)
+    }
+
+    fn keep_roots_across_exec(&self) -> Result<()> {
+        lock(&self.inner.temp_roots).as_ref().map_or(Ok(()), TempRoots::keep_across_exec)
     }
 
     fn add_indirect_root(&self, link: &Path) -> Result<()> {

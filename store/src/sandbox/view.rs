@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use bstr::ByteSlice;
 use rustix::mount::MountPropagationFlags;
 use rustix::process::{getegid, geteuid};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
@@ -36,16 +35,9 @@ impl StoreView {
             .map(|real| Self { named, real: real.to_owned() })
     }
 
-    /// Whether `text` holds the name of something that only the view shows.
-    pub fn is_needed_by(&self, text: &[u8]) -> bool {
-        let prefix = self.named.join("");
-        let prefix = prefix.as_os_str().as_bytes();
-        text.find_iter(prefix).map(|start| &text[start + prefix.len()..]).any(|rest| {
-            let name =
-                &rest[..rest.iter().take_while(|&&byte| StorePath::is_name_byte(byte)).count()];
-            StorePath::from_base_name(name)
-                .is_ok_and(|object| self.real.join(object.as_str()).symlink_metadata().is_ok())
-        })
+    /// Whether `object` is among what the view shows.
+    pub fn shows(&self, object: &StorePath) -> bool {
+        self.real.join(object.as_str()).symlink_metadata().is_ok()
     }
 
     /// Whether this process has one thread, or will have in a moment, and so can enter a view.

@@ -115,9 +115,7 @@ impl Fetcher {
                 let last_modified = input.pins.last_modified.or(Some(time));
                 Ok(Fetched { last_modified, ..Fetched::new(store, name, hash)? })
             }
-            Source::Indirect(_) => {
-                Err(Error::new("flake registries are not supported; give a URL"))
-            }
+            Source::Indirect(_) => Err(Error::new("it is a registry name, to be resolved first")),
             Source::Mercurial(_) => Err(Error::new("Mercurial is not supported; fetch an archive")),
         }
     }

@@ -13,7 +13,7 @@
 //!
 //! let input = Input::parse(b"git+https://example.org/repo?ref=main")?;
 //! assert_eq!(input.type_name(), "git");
-//! assert!(!input.is_locked());
+//! assert_eq!(input.to_attrs()["url"], Attr::String("https://example.org/repo".into()));
 //! # Ok::<(), nix_exec_store::Error>(())
 //! ```
 
@@ -25,6 +25,7 @@ mod forge;
 mod git;
 mod input;
 mod progress;
+mod registry;
 mod tree;
 
 use std::collections::BTreeMap;

@@ -6,6 +6,10 @@ use std::process::Command;
 use super::origin::{Answer, Repo, Server, make_certificate, run};
 use crate::support::{Home, text};
 
+/// The feature comes first: without it, Nix ignores the line that turns off its global registry.
+const SETTINGS: &str = "experimental-features = flakes\nflake-registry =\nsubstituters =\n\
+                        build-users-group =\ntarball-ttl = 0";
+
 /// Evaluates with both programs, each in a store of its own.
 struct Pair {
     home: Home,
@@ -24,7 +28,7 @@ impl Pair {
         expression: &str,
     ) -> Result<String, String> {
         command.arg("--store").arg(self.home.path().join(store)).args(&self.options);
-        command.args(["--extra-experimental-features", "flakes", "--tarball-ttl", "0"]);
+        command.env("NIX_CONFIG", SETTINGS);
         let output = command.args(["--eval", "--strict", "-E", expression]).output().unwrap();
         if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
     }
@@ -271,6 +275,40 @@ fn downloads_and_paths() {
         pair.both_refuse(&format!("{function} \"{}/missing\"", server.url), "HTTP error 404");
     }
     pair.both_refuse("fetchTree \"path:./repo\"", "relative path");
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn registry_names() {
+    let mut pair = Pair::new();
+    let repo = Repo::sample(pair.home.path().join("repo"));
+    let entry = |id: &str, exact: bool, to: &str| {
+        format!(
+            r#"{{ "from": {{ "type": "indirect", "id": "{id}" }}, "exact": {exact}, "to": {{ {to} }} }}"#
+        )
+    };
+    let entries = [
+        entry(
+            "git",
+            false,
+            &format!(r#""type": "git", "url": "file://{}", "ref": "main""#, repo.url()),
+        ),
+        entry(
+            "pinned",
+            true,
+            &format!(r#""type": "path", "path": "{}/a", "lastModified": 7"#, repo.url()),
+        ),
+        entry("alias", false, r#""type": "indirect", "id": "git""#),
+        entry("loop", false, r#""type": "indirect", "id": "loop""#),
+    ];
+    let registry = format!(r#"{{ "version": 2, "flakes": [ {} ] }}"#, entries.join(","));
+    pair.home.write(".config/nix/registry.json", registry);
+    pair.options = ["-I", "tool=flake:pinned"].map(String::from).into();
+    let fetch = |name| format!("fetchTree \"flake:{name}\"");
+    pair.agree(&["git", "pinned", "alias/side"].map(fetch));
+    pair.agree(&["readDir <tool>".into()]);
+    pair.both_refuse(&fetch("pinned/side"), "cannot find flake 'flake:pinned/side'");
+    pair.both_refuse(&fetch("loop"), "cycle detected");
 }
 
 #[test]

@@ -62,7 +62,7 @@ fn fetch_tree(ev: &Evaluator, argument: Value) -> Result<Value> {
         }
         Input::parse(&url)
     };
-    let input = input.evaluated()?;
+    let input = input.and_then(Input::resolve).evaluated()?;
     describe(ev, &input, fetch(ev, &input)?)
 }
 

@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 use nix_exec_evaluator::{Builtin, Error, Evaluator, Result, Value};
-use nix_exec_fetchers::Download;
+use nix_exec_fetchers::{Download, FlakeRef, Input};
 use nix_exec_store::http::redact;
 use nix_exec_store::{HashAlgo, StorePath};
 
@@ -51,12 +51,22 @@ fn download(ev: &Evaluator, argument: Value, function: &str, unpack: bool) -> Re
     session.path_string(ev, path.evaluated()?).map(Value::from)
 }
 
-/// The store path of an unpacked archive. The outer error is an interruption.
+/// The store path of an unpacked archive, or of `flake:REFERENCE`. The outer error is an
+/// interruption.
 pub(crate) fn archive(ev: &Evaluator, url: &[u8]) -> Result<nix_exec_store::Result<Vec<u8>>> {
     let url = url.to_str_lossy().into_owned();
     Session::of(ev).fetch(ev, move |fetcher, store| {
-        let download = Download { url: &url, name: "source", unpack: true, hash: None };
-        Ok(store.dir().print(&fetcher.download(store, download)?).into())
+        let path = match url.strip_prefix("flake:") {
+            Some(reference) => {
+                let input = Input::from(FlakeRef::parse(reference.as_bytes())?);
+                fetcher.fetch(store, &input.resolve()?)?.path
+            }
+            None => fetcher.download(
+                store,
+                Download { url: &url, name: "source", unpack: true, hash: None },
+            )?,
+        };
+        Ok(store.dir().print(&path).into())
     })
 }
 

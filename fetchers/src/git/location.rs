@@ -10,7 +10,6 @@ use gix::url::Scheme;
 use nix_exec_store::http::redact;
 use percent_encoding::percent_decode;
 
-use super::Explain;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,7 +31,9 @@ impl Location {
         }
         // git lets a URL have spaces; gix does not.
         let url = if url.contains_str("://") { url.replace(" ", "%20") } else { url.to_vec() };
-        match gix::url::parse(url.as_bstr()).explain()?.scheme {
+        // Its own error would show a password.
+        let parsed = gix::url::parse(url.as_bstr());
+        match parsed.map_err(|_| Error::new("it is not a valid URL of a repository"))?.scheme {
             Scheme::Http | Scheme::Https | Scheme::Ssh | Scheme::Git => {
                 Ok(Self::Remote(url.to_str_lossy().into_owned()))
             }

@@ -143,21 +143,19 @@ impl Input {
         }
     }
 
-    /// Whether every fetch gives the same tree, as pure evaluation demands.
-    pub fn is_locked(&self) -> bool {
-        match self.source {
-            Source::Indirect(_) => false,
-            Source::Git(_) | Source::Mercurial(_) | Source::Forge(_) => self.pins.rev.is_some(),
-            Source::Path(_) | Source::Tarball(_) | Source::File(_) => self.pins.nar_hash.is_some(),
-        }
-    }
-
     /// For a git input, whether it includes submodules.
     pub fn submodules(&self) -> Option<bool> {
         match &self.source {
             Source::Git(git) => Some(git.submodules == Some(true)),
             _ => None,
         }
+    }
+}
+
+impl From<FlakeRef> for Input {
+    /// The whole tree, whichever folder of it the flake is in.
+    fn from(reference: FlakeRef) -> Self {
+        reference.input
     }
 }
 

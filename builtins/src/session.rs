@@ -34,6 +34,8 @@ pub struct Setup {
     pub trace_io: bool,
     /// This is the program's one evaluation: it may handle signals.
     pub owns_process: bool,
+    /// The command line is not the script's, so plugins see none.
+    pub hides_command_line: bool,
 }
 
 impl Setup {
@@ -47,6 +49,7 @@ impl Setup {
             observed,
             trace_io: false,
             owns_process: false,
+            hides_command_line: false,
         }
     }
 }
@@ -86,6 +89,7 @@ pub struct Session {
     pub(crate) lookup: lookup::Lookup,
     pub(crate) regexes: regex::Cache,
     pub(crate) stdin: RefCell<io::console::Stdin>,
+    pub(crate) hides_command_line: bool,
 }
 
 /// Makes an evaluator with every builtin, runs `work` with it, and finishes writing to the store.
@@ -93,7 +97,7 @@ pub fn evaluate<R: Send>(
     setup: Setup,
     work: impl FnOnce(&Evaluator) -> Result<R>,
 ) -> Result<R, Ending> {
-    let Setup { config, read_only, lookup_path, observed, trace_io, owns_process } = setup;
+    let Setup { config, read_only, lookup_path, observed, trace_io, owns_process, .. } = setup;
     let options = options(&config, observed)?;
     let reporter = Reporter { full_trace: config.settings.flag("show-trace", false)?, trace_io };
     let runtime = Runtime::new(reporter);
@@ -108,6 +112,7 @@ pub fn evaluate<R: Send>(
         lookup: lookup::Lookup::new(lookup_path),
         regexes: Default::default(),
         stdin: Default::default(),
+        hides_command_line: setup.hides_command_line,
     };
     let allows_effects =
         config.settings.flag("allow-unsafe-native-code-during-evaluation", false)?;

@@ -178,6 +178,11 @@ impl Evaluator {
         Root::new(self.root_vec(), value)
     }
 
+    /// Frees what is dead now, and not when the heap has grown. It counts as a force.
+    pub fn collect_garbage(&self) {
+        self.heap.collect(self.stack.end);
+    }
+
     /// Keeps a value alive for good, so that it may be stored anywhere.
     pub fn keep(&self, value: Value) -> Value {
         self.kept.borrow_mut().push(value);

@@ -8,6 +8,7 @@ mod derivations;
 mod files;
 mod kill;
 mod network;
+mod plugin;
 mod process;
 mod reexec;
 pub(crate) mod system;
@@ -29,7 +30,7 @@ static IO: &[&[Effect]] = &[
     system::EFFECTS,
 ];
 /// The effects that stand in `lib` itself.
-static TOP: &[&[Effect]] = &[];
+static TOP: &[&[Effect]] = &[plugin::EFFECTS];
 /// Those in `lib.builtins`.
 static BUILTINS: &[&[Effect]] = &[network::FETCHGIT, reexec::EFFECTS];
 

@@ -35,6 +35,14 @@ impl Schedule {
 }
 
 impl Heap {
+    /// Collects everything, due or not.
+    pub fn collect(&self, stack_top: usize) {
+        let mut schedule = self.schedule.borrow_mut();
+        (schedule.nursery, schedule.full_at) = (0, 0);
+        drop(schedule);
+        self.safe_point(stack_top);
+    }
+
     /// Collects if it is time to. `stack_top` is where the evaluator's stack begins.
     #[inline(never)]
     pub fn safe_point(&self, stack_top: usize) {

@@ -9,6 +9,7 @@ mod differential;
 mod limits;
 mod nix_script;
 mod remote;
+mod plugins;
 mod store;
 mod support;
 mod unsafe_lib;

@@ -73,7 +73,9 @@ fn run(script: Vec<u8>) -> Result<Vec<u8>, Ending> {
     let options = NixOptions::default();
     let mut config = options.config()?;
     caller::adopt_settings(&mut config.settings);
-    evaluate(options.setup(config), |ev| {
+    let mut setup = options.setup(config);
+    setup.hides_command_line = true;
+    evaluate(setup, |ev| {
         let mut answer = Vec::new();
         let result =
             parse_text(ev, script).and_then(|script| run_script(ev, script, &[] as &[&str]));

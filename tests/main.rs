@@ -2,14 +2,14 @@
 //! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
 
 mod cases;
-mod fetch;
 mod command_line;
 mod compiled_cache;
 mod differential;
+mod fetch;
 mod limits;
 mod nix_script;
-mod remote;
 mod plugins;
+mod remote;
 mod store;
 mod support;
 mod unsafe_lib;

@@ -53,6 +53,26 @@ pub(crate) fn saved_registers() -> [usize; 20] {
     saved
 }
 
+/// Tells valgrind that a word counts as initialised, though it came from padding on the stack.
+/// Its doubt would otherwise spread to the marks, and from there to every value.
+#[inline(always)]
+pub(crate) fn vouch_for(mut word: usize) -> usize {
+    const MAKE_MEM_DEFINED: usize = 0x4d43_0002;
+    let _request =
+        [MAKE_MEM_DEFINED, (&raw mut word).expose_provenance(), size_of::<usize>(), 0, 0, 0];
+    // SAFETY: the rotations add up to none, so only valgrind sees more than a no-op here.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!(
+            "rol rdi, 3; rol rdi, 13; rol rdi, 61; rol rdi, 51; xchg rbx, rbx",
+            in("rax") _request.as_ptr(),
+            inout("rdx") 0usize => _,
+            options(nostack),
+        );
+    }
+    word
+}
+
 /// Runs `work` with at least `size` bytes of stack, or gives `None` if there is no such memory.
 pub(crate) fn ensure<R>(size: usize, work: impl FnOnce() -> R) -> Option<R> {
     if pointer().saturating_sub(END.get()) >= size { Some(work()) } else { fresh(size, |_| work()) }

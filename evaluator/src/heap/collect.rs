@@ -123,7 +123,7 @@ impl Marker<'_> {
             // A loop over a slice may keep only the address just past its end.
             for address in [word, word.wrapping_sub(1)] {
                 if let Some(object) = self.space.containing(address) {
-                    self.mark_object(object);
+                    self.mark_object(Object::at(stack::vouch_for(object.address())));
                 }
             }
         }

@@ -28,9 +28,11 @@ pub(super) fn open(fetcher: &Fetcher, remote: &gix::Remote<'_>) -> Result<Box<dy
             let address = (host.trim_matches(['[', ']']), url.port.unwrap_or(DAEMON_PORT));
             let stream = dial(fetcher, address).context(|| format!("connecting to '{host}'"))?;
             let (name, mode) = (Some((host, url.port)), ConnectMode::Daemon);
+            // Line by line, a request would break off when the server refuses an early line.
+            let requests = io::BufWriter::with_capacity(64 << 10, stream.try_clone()?);
             Box::new(Connection::new(
-                stream.try_clone()?,
                 stream,
+                requests,
                 version,
                 url.path.clone(),
                 name,

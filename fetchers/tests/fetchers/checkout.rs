@@ -227,3 +227,13 @@ fn a_long_fetch_shows_progress() {
     scene.checkout(&format!("{}/repo", server.url), "main").unwrap();
     assert!(scene.log().contains(&format!("fetching '{}/repo'...", server.url)), "{}", scene.log());
 }
+
+#[test]
+fn a_daemon_that_hangs_up_on_an_unknown_commit_is_understood_every_time() {
+    let scene = Scene::new();
+    Repo::init(scene.path("repo")).write("version", "1").commit();
+    let server = Server::git_daemon(&scene.path(""));
+    for _ in 0..40 {
+        assert_fails(scene.checkout(&format!("{}/repo", server.url), &"1".repeat(40)), "no commit");
+    }
+}

@@ -106,11 +106,11 @@ fn absurd_data_is_refused() {
     }
 }
 
-/// Runs an IO value, and gives the most memory that the process had, in megabytes.
-fn peak_after(io: &str) -> usize {
-    let status = Home::new()
-        .script(&format!("do [ ({io}) (bind (io.readFile /proc/self/status) io.print) ]"))
-        .succeeds();
+const REPORT: &str = "(bind (io.readFile /proc/self/status) io.print)";
+
+/// Runs an IO value that ends in [`REPORT`], and gives the most memory that it had, in megabytes.
+fn peak(io: &str) -> usize {
+    let status = Home::new().script(io).succeeds();
     let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() / 1024
 }
@@ -119,7 +119,15 @@ fn peak_after(io: &str) -> usize {
 fn a_long_loop_that_makes_cycles_stays_small() {
     let step = "let step = { inherit next; left = n - 1; }; next = { previous = step; }; in
         bind (unit next) (it: do [ (unit 1) (_: loop it.previous.left) ])";
-    assert!(peak_after(&format!("let loop = n: when (n > 0) ({step}); in loop 500000")) < 64);
+    let io = format!("let loop = n: when (n > 0) ({step}); in do [ (loop 500000) {REPORT} ]");
+    assert!(peak(&io) < 64);
+}
+
+#[test]
+fn a_loop_in_which_each_turn_holds_the_next_stays_small() {
+    let turn = "join (unit (when true (loop (n + 1))))";
+    let io = format!("let loop = n: when (n < 1000000) ({turn}); in do [ (loop 0) {REPORT} ]");
+    assert!(peak(&io) < 64);
 }
 
 #[test]

@@ -9,4 +9,8 @@ let
     (builtins.length outputs));
   shared = drvAttrs // byName // { inherit all drvAttrs; };
 in
-builtins.head all
+if outputs == [ "out" ] then
+  # The same, for the usual case, in a fraction of the memory.
+  let out = drvAttrs // { type = "derivation"; outPath = paths.out; outputName = "out"; all = [ out ]; inherit drvAttrs drvPath out; }; in out
+else
+  builtins.head all

@@ -83,6 +83,12 @@ pub(crate) fn write_member(
 
 fn write_string(out: &mut StringBuilder, string: Str) -> Result<()> {
     out.context.add(string.context());
+    let is_plain = |&byte: &u8| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+    if string.iter().fold(true, |all, byte| all & is_plain(byte)) {
+        out.bytes.reserve(string.len() + 2);
+        [b"\"", &*string, b"\""].into_iter().for_each(|part| out.bytes.extend_from_slice(part));
+        return Ok(());
+    }
     let text = str::from_utf8(&string).map_err(|error| {
         Error::other(format!(
             "JSON serialization error: {error} in {:?}",

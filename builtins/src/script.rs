@@ -2,8 +2,8 @@
 
 use std::ffi::OsStr;
 
-use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value, View};
-use nix_exec_io_monad::is_io;
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Result, Value, View};
+use nix_exec_io_monad::{calling, is_io};
 
 use crate::{Session, io};
 
@@ -13,11 +13,19 @@ const EXAMPLE: &str = "the smallest script is: { args, lib }: lib.io.println \"h
 /// what the IO value yields, unforced.
 pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]) -> Result<Value> {
     let lib = io::expose_lib(ev);
-    let script = ev.force(script)?;
+    let args = ev
+        .list_of(arguments.iter().map(|argument| ev.string(argument.as_ref().as_encoded_bytes())));
+    // Each turn of a loop may hold the next, so the script's IO value must not be held here.
+    let io = calling(ev, ev.partial(&CALL, script), ev.attrs([("args", args), ("lib", lib)]));
+    Session::of(ev).runtime.run(ev, io)
+}
+
+static CALL: Builtin = Builtin::binary("script", |ev, script, argument| {
     let complain = |expected: &str, found: Value| {
         Error::other(format!("{expected} {}: {}", found.describe(), ev.summarize(found)))
             .with_hint(EXAMPLE.to_owned())
     };
+    let script = ev.force(script)?;
     if !script.is_callable() {
         return Err(complain(
             "a script must be a function of '{ args, lib }', but this one is",
@@ -28,14 +36,14 @@ pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]
         View::Function(function) => function.lambda().map_or(Pos::NONE, |lambda| lambda.pos),
         _ => Pos::NONE,
     };
-    let args = ev
-        .list_of(arguments.iter().map(|argument| ev.string(argument.as_ref().as_encoded_bytes())));
-    let io = ev.call(script, &[ev.attrs([("args", args), ("lib", lib)])]).map_err(|error| {
-        let is_about_the_pattern = pos != Pos::NONE && error.pos() == pos;
-        if is_about_the_pattern { error.with_hint(EXAMPLE.to_owned()) } else { error }
-    })?;
-    if !is_io(io) {
-        return Err(complain("a script must return an IO value, but this one returns", io).at(pos));
+    match ev.call(script, &[argument]) {
+        Ok(io) if is_io(io) => Ok(io),
+        Ok(other) => {
+            Err(complain("a script must return an IO value, but this one returns", other).at(pos))
+        }
+        Err(error) if pos != Pos::NONE && error.pos() == pos => {
+            Err(error.with_hint(EXAMPLE.to_owned()))
+        }
+        Err(error) => Err(error),
     }
-    Session::of(ev).runtime.run(ev, io).map_err(|error| error.at(pos))
-}
+});

@@ -243,10 +243,9 @@ struct Reporter {
 
 impl Reporter {
     fn report(self, ev: &Evaluator, error: &Error) -> Vec<u8> {
-        let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
-        let is_dumb = std::env::var_os("TERM").is_none_or(|term| term == "dumb");
-        let color = std::io::stderr().is_terminal() && !is_set("NO_COLOR") && !is_dumb;
-        ev.report(error, ReportStyle { color, full_trace: self.full_trace })
+        plain_unless_terminal(
+            &ev.report(error, ReportStyle { color: wants_color(), full_trace: self.full_trace }),
+        )
     }
 
     fn ending(self, ev: &Evaluator, error: &Error) -> Ending {
@@ -278,5 +277,19 @@ impl Observer for Reporter {
 
 /// Writes to standard error. If that fails there is nowhere left to say so.
 pub(crate) fn complain(text: &[u8]) {
-    _ = std::io::stderr().write_all(text);
+    _ = std::io::stderr().write_all(&plain_unless_terminal(text));
+}
+
+fn wants_color() -> bool {
+    let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    let is_dumb = std::env::var_os("TERM").is_none_or(|term| term == "dumb");
+    std::io::stderr().is_terminal() && !is_set("NO_COLOR") && !is_dumb
+}
+
+/// Nixpkgs colours its messages, and counts on the colours being removed for a log.
+fn plain_unless_terminal(text: &[u8]) -> Vec<u8> {
+    match text.contains(&0x1b) && !wants_color() {
+        true => anstream::adapter::strip_bytes(text).into_vec(),
+        false => text.to_vec(),
+    }
 }

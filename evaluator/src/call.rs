@@ -35,6 +35,12 @@ impl Evaluator {
         {
             return self.enter(closure, arguments, site);
         }
+        if let Some(builtin) =
+            function.object_if(Tag::Function).and_then(|it| Function(it).as_builtin())
+            && builtin.arity() == arguments.len()
+        {
+            return self.call_builtin(builtin, arguments, site);
+        }
         self.apply_stepwise(function, arguments, site)
     }
 

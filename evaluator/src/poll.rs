@@ -63,6 +63,13 @@ impl Evaluator {
         self.check_stack()
     }
 
+    /// Clears the stack just beyond the caller's frame. A loop that runs for long calls this now and
+    /// then, so that the collector does not take what earlier calls left there for live values.
+    #[inline(never)]
+    pub fn forget_dead_frames(&self) {
+        std::hint::black_box(&mut [0usize; if cfg!(debug_assertions) { 16_384 } else { 1024 }]);
+    }
+
     /// Fails if the stack is nearly full. It never collects.
     #[inline]
     pub fn check_stack(&self) -> Result<()> {

@@ -70,7 +70,8 @@ enum Kind {
     Fold {
         next: usize,
     },
-    /// The steps and the names bound so far.
+    /// The names bound so far, and the steps to come, last first. One that has begun is let go,
+    /// for it may be a loop that holds all its turns.
     Do {
         next: usize,
         binds: Option<Symbol>,
@@ -152,10 +153,7 @@ impl Fiber {
             let flow = match step {
                 Step::Run(..) if self.is_cancelled && !self.is_shielded() => Err(cancellation()),
                 Step::Run(..) if turn == 0 => return Pause::Preempted(step),
-                Step::Run(io, asked_at) => {
-                    turn -= 1;
-                    self.start(ev, runtime, io, asked_at)
-                }
+                Step::Run(io, asked_at) => self.start(ev, runtime, io, asked_at, &mut turn),
                 Step::Yield(value) => {
                     self.end_effect(ev, runtime, true);
                     match self.frames.pop() {
@@ -181,52 +179,62 @@ impl Fiber {
         }
     }
 
-    #[inline(always)]
+    /// Goes down the left side of an IO value, until there is something other than a frame to add.
+    #[inline(never)]
     fn start(
         &mut self,
         ev: &Evaluator,
         runtime: &Runtime,
-        io: Value,
-        asked_at: Pos,
+        mut next: Value,
+        mut pos: Pos,
+        turn: &mut usize,
     ) -> Result<Flow> {
-        let io = ev.force(io).at(asked_at)?;
-        let io = Io::of(io).ok_or_else(|| ev.type_error("an IO value", io)).at(asked_at)?;
-        let pos = if io.pos == Pos::NONE { asked_at } else { io.pos };
-        let [a, b, c] = io.arguments();
-        let inner = match io.form {
-            Form::Unit => return Ok(Continue(Step::Yield(a))),
-            Form::Bind => {
-                self.push(Kind::Bind, pos, [b]);
-                a
-            }
-            Form::Map => {
-                self.push(Kind::Map, pos, [a]);
-                b
-            }
-            Form::Join => {
-                self.push(Kind::Join, pos, []);
-                a
-            }
-            Form::Try => {
-                self.push(Kind::Try, pos, []);
-                a
-            }
-            Form::Bracket => {
-                runtime.catch_signals(ev)?;
-                self.push(Kind::Acquire, pos, [b, c]);
-                self.acquiring += 1;
-                self.publish_exposure(runtime);
-                a
-            }
-            _ => return self.start_other(ev, runtime, io, pos).at(pos),
-        };
-        Ok(Continue(Step::Run(inner, pos)))
+        while let Some(left) = turn.checked_sub(1) {
+            *turn = left;
+            let io = ev.force(next).at(pos)?;
+            let io = Io::of(io).ok_or_else(|| ev.type_error("an IO value", io)).at(pos)?;
+            pos = if io.pos == Pos::NONE { pos } else { io.pos };
+            let [a, b] = io.arguments();
+            next = match io.form {
+                Form::Unit => return Ok(Continue(Step::Yield(a))),
+                Form::Bind => match Io::of(ev.force(a).at(pos)?) {
+                    Some(inner @ Io { form: Form::Unit, .. }) => {
+                        ev.call(b, &inner.arguments::<1>()).at(pos)?
+                    }
+                    _ => self.descend(a, Kind::Bind, pos, [b]),
+                },
+                Form::Map => self.descend(b, Kind::Map, pos, [a]),
+                Form::Join => self.descend(a, Kind::Join, pos, []),
+                Form::Try => self.descend(a, Kind::Try, pos, []),
+                _ => return self.start_other(ev, runtime, io, pos).at(pos),
+            };
+        }
+        Ok(Continue(Step::Run(next, pos)))
     }
 
+    #[inline(always)]
+    fn descend<const N: usize>(
+        &mut self,
+        inner: Value,
+        kind: Kind,
+        pos: Pos,
+        values: [Value; N],
+    ) -> Value {
+        self.push(kind, pos, values);
+        inner
+    }
+
+    #[inline(never)]
     fn start_other(&mut self, ev: &Evaluator, runtime: &Runtime, io: Io, pos: Pos) -> Result<Flow> {
         let [a, b, c, d] = io.arguments();
         let list = |list| ev.force_list(list).map(Value::from);
         Ok(Continue(match io.form {
+            Form::Bracket => {
+                runtime.catch_signals(ev)?;
+                self.acquiring += 1;
+                self.publish_exposure(runtime);
+                Step::Run(self.descend(a, Kind::Acquire, pos, [b, c]), pos)
+            }
             Form::When if ev.force_bool(a)? => Step::Run(b, pos),
             Form::Fail => return Err(Failure("fail").error(&*ev.coerce(a, Coercion::IN_PLACE)?)),
             Form::Sequence | Form::MapM => {
@@ -242,7 +250,8 @@ impl Fiber {
                 self.fold(ev, pos, base, 0, b)?
             }
             Form::Do => {
-                let base = self.keep([list(a)?, Attrs::empty().into()]);
+                let (steps, base) = (ev.force_list(a)?, self.keep([Attrs::empty().into()]));
+                self.values.extend(steps.iter().rev());
                 self.next_step(ev, pos, base, 0)?
             }
             Form::Parallel => {
@@ -314,9 +323,9 @@ impl Fiber {
             }
             Kind::Fold { next } => self.fold(ev, pos, base, next, value),
             Kind::Do { next, binds } => {
-                if let Some((name, bound)) = binds.zip(self.values[base + 1].as_attrs()) {
+                if let Some((name, bound)) = binds.zip(self.values[base].as_attrs()) {
                     let added = ev.attrs([(ev.name(name), value)]).as_attrs().unwrap_or(bound);
-                    self.values.set(base + 1, ev.update(bound, added).into());
+                    self.values.set(base, ev.update(bound, added).into());
                 }
                 self.next_step(ev, pos, base, next)
             }
@@ -411,8 +420,9 @@ impl Fiber {
     }
 
     fn next_step(&mut self, ev: &Evaluator, pos: Pos, base: usize, index: usize) -> Result<Step> {
-        let (step, is_last) = (self.item(base, index), self.item(base, index + 1).is_none());
-        let bound = self.values[base + 1];
+        let bound = self.values[base];
+        let step = self.values.pop().filter(|_| self.values.len() > base);
+        let is_last = self.values.len() <= base + 1;
         if is_last {
             self.values.truncate(base);
         }

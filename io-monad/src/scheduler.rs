@@ -98,9 +98,13 @@ impl<'a> Scheduler<'a> {
             Task { fiber: Fiber::new(ev, exposure), state: State::Running, parent: None },
         );
         this.paused(ROOT, first);
+        let mut has_begun = false;
         loop {
             if let Some(outcome) = this.outcome.take() {
                 return outcome;
+            }
+            if std::mem::replace(&mut has_begun, true) {
+                ev.forget_dead_frames();
             }
             this.attend();
             match this.ready.pop_front() {
@@ -120,6 +124,8 @@ impl<'a> Scheduler<'a> {
         self.tasks.get_mut(&id).expect("a task is forgotten only when nothing names it")
     }
 
+    /// Not inlined, so that its frame is among the dead ones between turns.
+    #[inline(never)]
     fn give_turn(&mut self, id: Id) {
         let (ev, runtime, task) = (self.ev, self.runtime, self.task(id));
         if let State::Ready(step) = std::mem::replace(&mut task.state, State::Running) {

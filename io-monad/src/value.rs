@@ -90,6 +90,11 @@ pub fn is_io(value: Value) -> bool {
     Io::of(value).is_some()
 }
 
+/// `lib.bind (lib.unit argument) function`: unlike a thunk for the call, it never holds its result.
+pub fn calling(ev: &Evaluator, function: Value, argument: Value) -> Value {
+    Form::Bind.make_at(ev, Pos::NONE, [Form::Unit.make_at(ev, Pos::NONE, [argument]), function])
+}
+
 /// `lib.bracket acquire release use`.
 pub fn bracket(ev: &Evaluator, acquire: Value, release: Value, body: Value) -> Value {
     Form::Bracket.make_at(ev, Pos::NONE, [acquire, release, body])

@@ -38,34 +38,35 @@ impl Lazy {
             Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
             Self::Closed(body) => close(ev, body, frame),
-            _ => self.build(ev, frame),
-        }
-    }
-
-    #[inline(never)]
-    fn build(&self, ev: &Evaluator, frame: Frame) -> Value {
-        match *self {
-            Self::List(items) => ev.list_with(items.len(), |index| items[index].make(ev, frame)),
-            Self::Set(set) => set.make(ev, frame).into(),
-            Self::Speculation(&Speculation { operator, operands, otherwise }) => {
-                let [left, right] = operands.map(|operand| match operand {
-                    Self::Var(slot) => frame.get(slot).peek(),
-                    Self::Constant(value) => Some(value),
-                    _ => None,
-                });
-                let result =
-                    left.zip(right).and_then(|(left, right)| operator.quickly(left, right));
-                result.unwrap_or_else(|| close(ev, otherwise, frame))
-            }
-            _ => self.make(ev, frame),
+            Self::List(items) => list(ev, items, frame),
+            Self::Set(set) => set.make(ev, frame),
+            Self::Speculation(speculation) => speculation.make(ev, frame),
         }
     }
 }
 
+#[inline(never)]
+fn list(ev: &Evaluator, items: &[Lazy], frame: Frame) -> Value {
+    ev.list_with(items.len(), |index| items[index].make(ev, frame))
+}
+
+impl Speculation {
+    #[inline(never)]
+    fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
+        let known = |operand: &Lazy| match *operand {
+            Lazy::Var(slot) => frame.get(slot).peek().unwrap_or(Value::NULL),
+            Lazy::Constant(value) => value,
+            _ => Value::NULL,
+        };
+        let result = self.operator.quickly(known(&self.operands[0]), known(&self.operands[1]));
+        result.unwrap_or_else(|| close(ev, self.otherwise, frame))
+    }
+}
+
 impl SetLiteral {
-    #[inline(always)]
-    pub fn make(&self, ev: &Evaluator, frame: Frame) -> crate::Attrs {
-        self.shape.fill(ev, |index| self.values[index].make(ev, frame))
+    #[inline(never)]
+    fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
+        self.shape.fill(ev, |index| self.values[index].make(ev, frame)).into()
     }
 }
 
@@ -77,7 +78,7 @@ impl Op for Lazy {
 
 impl Op for SetLiteral {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        Ok(self.make(ev, frame).into())
+        Ok(self.make(ev, frame))
     }
 }
 

@@ -1,5 +1,7 @@
 //! Finds what is alive.
 
+use std::ops::Range;
+
 use super::Heap;
 use super::object::{Kind, OLD, Object};
 use super::space::{Run, Space};
@@ -46,6 +48,14 @@ impl Heap {
     /// Collects if it is time to. `stack_top` is where the evaluator's stack begins.
     #[inline(never)]
     pub fn safe_point(&self, stack_top: usize) {
+        // The collector's own frames are left out: their unused parts hold values of long ago.
+        let registers = stack::saved_registers();
+        self.collect(&registers, stack::pointer().next_multiple_of(8)..stack_top);
+        std::hint::black_box(&registers);
+    }
+
+    #[inline(never)]
+    fn collect(&self, registers: &[usize], stack: Range<usize>) {
         let mut schedule = self.schedule.borrow_mut();
         let mut space = self.space.borrow_mut();
         let (before, mut full) = (space.old, space.old >= schedule.full_at);
@@ -72,7 +82,7 @@ impl Heap {
             .drain(..)
             .filter(|_| !full)
             .for_each(|thunk| marker.scan(thunk));
-        let stack_size = marker.scan_stack(stack_top);
+        marker.scan_stack(registers, stack.clone());
         self.roots.scan(full, |value| marker.mark(value));
         marker.drain();
 
@@ -85,7 +95,7 @@ impl Heap {
         space.sweep();
 
         // Each collection reads the whole stack, so a deep one makes them rarer.
-        schedule.nursery = NURSERY.max(space.old / 4).max(stack_size * 2);
+        schedule.nursery = NURSERY.max(space.old / 4).max(stack.len() * 2);
         if full {
             // A heap that was nearly all alive is still being built.
             let growth = if space.old > before / 4 * 3 { 3 } else { 2 };
@@ -110,16 +120,13 @@ struct Marker<'s> {
 type Field = Object;
 
 impl Marker<'_> {
-    /// Marks whatever a word of the stack may point into, and gives the stack's size.
+    /// Marks whatever a register or a word of the stack may point into.
     #[inline(never)]
-    fn scan_stack(&mut self, top: usize) -> usize {
-        let registers = stack::saved_registers();
-        let bottom = stack::pointer().next_multiple_of(8);
+    fn scan_stack(&mut self, registers: &[usize], stack: Range<usize>) {
         // SAFETY: this is the part of the current stack that is in use. Some of it is padding,
         // which a volatile read takes as whatever bits lie there.
-        let stack =
-            (bottom..top).step_by(8).map(|at| unsafe { (at as *const usize).read_volatile() });
-        for word in registers.into_iter().chain(stack) {
+        let stack = stack.step_by(8).map(|at| unsafe { (at as *const usize).read_volatile() });
+        for word in registers.iter().copied().chain(stack) {
             // A loop over a slice may keep only the address just past its end.
             for address in [word, word.wrapping_sub(1)] {
                 if let Some(object) = self.space.containing(address) {
@@ -127,7 +134,6 @@ impl Marker<'_> {
                 }
             }
         }
-        top - bottom
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use crate::arithmetic::Operator;
 use crate::code::{Body, Capture, Lazy, MAX_ARITY, Speculation};
 use crate::heap::object;
 use crate::syntax::program::{FIXED, Kind, NodeId};
-use crate::{Attrs, List, Path, Result, Str, Value};
+use crate::{Attrs, List, Path, Result, Str, Symbol, Value};
 
 /// A list or set of variables and constants is built at once if it has no more nodes than this.
 const SMALL: u32 = 24;
@@ -90,12 +90,13 @@ impl Linker<'_> {
                 if subject.kind == Kind::Var && program.node(subject.a).kind == Kind::Source {
                     subject = program.node(subject.a + 1);
                 }
-                let set = (subject.kind == Kind::Free)
-                    .then(|| self.file.globals[subject.a as usize])??;
+                let free =
+                    (subject.kind == Kind::Free).then(|| program.free[subject.a as usize])?;
                 let key = program.node(program.after(id + 1));
-                if key.kind != Kind::Key || !set.is(self.ev.builtins().into()) {
+                if key.kind != Kind::Key || self.file.symbol(free.name) != Symbol::BUILTINS {
                     return None;
                 }
+                let set = self.file.globals[subject.a as usize]?;
                 // The collector may replace a thunk in the set, so those are looked up each time.
                 set.as_attrs()?.get(self.file.symbol(key.a)).filter(|value| value.is_function())
             }

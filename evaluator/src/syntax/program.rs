@@ -264,6 +264,17 @@ mod tests {
         assert_eq!(Kind::ALL.last(), Some(&Kind::InterpolatePath));
     }
 
+    /// If this fails, raise `FORMAT` along with the expected number.
+    #[test]
+    fn the_stored_form_belongs_to_its_format() {
+        let source = br#"{ a ? 1.5, ... }@x: with a; let inherit (x) b; c.d = ./e/${b}; in assert !a;
+            if rec { inherit b; ${b} = [ __curPos ]; } ? f then "${b}g" + h - x.i or 2 else y: y ++ <z>"#;
+        let bytes = Program::compile(source, Default::default()).unwrap().to_bytes();
+        let sum =
+            bytes.iter().fold(0u32, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+        assert_eq!((Program::FORMAT, sum), (1, 3_458_952_368));
+    }
+
     #[test]
     fn the_stored_form_round_trips_and_a_cut_one_is_refused() {
         let source = br#"{ a ? 1.5, ... }@x: with a; let b = ./c; in "${b}d" + e - x.f or 2"#;

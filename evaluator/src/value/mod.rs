@@ -141,6 +141,7 @@ impl Value {
         self.has(tag).then(|| Object::at(self.0 - tag as usize))
     }
 
+    #[inline(always)]
     fn boxed(self, kind: Kind) -> Option<Object> {
         self.object_if(Tag::Boxed).filter(|object| object.kind() == kind)
     }

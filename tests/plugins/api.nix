@@ -94,8 +94,10 @@ all {
   realiseAsImport = yields { text = "${built}"; built = "one"; } (c "realise" [ built true ]);
   storeBuild = yields { out = "${built}"; dev = "${built.dev}"; } (c "build" [ (plain built.drvPath) ]);
   storeBadPath = failsLike "store" ".*/etc/passwd.*" (c "build" [ "/etc/passwd" ]);
-  storeCopy = yields { before = false; after = true; uri = "local"; dir = builtins.storeDir; version = builtins.nixVersion; } (
-    lib.io.withTempDir (folder: c "copy_to" [ folder (builtins.toFile "late" "made in the call: ${file}") ])
+  storeCopy = lib.io.withTempDir (folder:
+    yields { before = false; after = true; uri = "local://${folder}"; dir = builtins.storeDir; version = builtins.nixVersion; } (
+      c "copy_to" [ folder (builtins.toFile "late" "made in the call: ${file}") ]
+    )
   );
 
   settings = yields [ builtins.currentSystem "" ] (lib.mapM (name: c "setting" [ name ]) [ "system" "substituters" ]);

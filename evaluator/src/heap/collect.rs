@@ -50,12 +50,12 @@ impl Heap {
     pub fn safe_point(&self, stack_top: usize) {
         // The collector's own frames are left out: their unused parts hold values of long ago.
         let registers = stack::saved_registers();
-        self.collect(&registers, stack::pointer().next_multiple_of(8)..stack_top);
+        self.collect_if_due(&registers, stack::pointer().next_multiple_of(8)..stack_top);
         std::hint::black_box(&registers);
     }
 
     #[inline(never)]
-    fn collect(&self, registers: &[usize], stack: Range<usize>) {
+    fn collect_if_due(&self, registers: &[usize], stack: Range<usize>) {
         let mut schedule = self.schedule.borrow_mut();
         let mut space = self.space.borrow_mut();
         let (before, mut full) = (space.old, space.old >= schedule.full_at);

@@ -176,8 +176,7 @@ fn it_has_every_name_of_the_native_lib() {
     let names = performing(&home, "lib.unit (map builtins.attrNames [ lib lib.io lib.builtins ])");
     let mut command = home.tool("nix-instantiate");
     let portable = command.args(["--eval", "--strict", "-E", &names]).succeeds();
-    let native = command.args(ALLOW).succeeds();
-    native.split(' ').for_each(|name| assert_contains(&portable, name));
+    assert_eq!(portable, command.args(ALLOW).succeeds());
 }
 
 #[test]

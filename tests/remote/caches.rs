@@ -222,6 +222,15 @@ fn a_connection_that_is_cut_half_way_is_refused() {
 
 #[test]
 #[ignore = "needs the reference Nix"]
+fn a_cache_that_stops_answering_costs_one_warning() {
+    let origin = Origin::new();
+    let server = CacheServer::start(&origin.signed_cache("none"), Fault::DropNars);
+    let (built, said) = run(User::new().build("top").args(origin.options(&server.url())));
+    assert_eq!((built, count(&said, "warning")), (origin.top.clone(), 1), "{said}");
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
 fn a_timeout_ends_a_stalled_download() {
     let (origin, user) = (Origin::new(), User::new());
     let server = CacheServer::start(&origin.signed_cache("none"), Fault::StallNars);

@@ -84,6 +84,7 @@ macro_rules! through_socket {
             ::every_kind_of_derivation_is_built,
             ::failures_logs_and_our_own_attributes,
             ::fibers_share_a_build_and_cancelling_ends_it,
+            ::fetched_files_are_added,
             ::many_files_are_added,
             ::auto_finds_the_socket_and_options_reach_the_daemon,
         }
@@ -98,6 +99,7 @@ through! { ssh, Way::Ssh(Release::Reference);
     scripts::evaluation_builds_what_it_imports_or_reads,
     ::failures_logs_and_our_own_attributes,
     ::fibers_share_a_build_and_cancelling_ends_it,
+    ::fetched_files_are_added,
     ::many_files_are_added,
 }
 
@@ -173,6 +175,20 @@ fn fibers_share_a_build_and_cancelling_ends_it() {
         writeln!(script.stdin.as_mut().unwrap(), "stop").unwrap();
         eventually("the daemon ended the builder", || nappers(&nap) == 0);
         assert_eq!(script.wait_with_output().unwrap().stdout, b"leaf\n");
+    });
+}
+
+fn fetched_files_are_added() {
+    with_folder_store(|place| {
+        place.write("tree/default.nix", "readFile: readFile ./word");
+        place.write("tree/word", "word");
+        place.program("tar").with(&["-czf", "tree.tar.gz", "tree"]).ok();
+        let body = r#"with builtins; println (toString [
+            (import (fetchTarball "file://${toString ./tree.tar.gz}") builtins.readFile)
+            (builtins.readFile (fetchurl "file://${toString ./tree/word}"))
+            (builtins.readFile (path { path = ./tree/word; recursive = false; name = "flat"; }))
+        ])"#;
+        assert_eq!(place.script(&[], body).ok().out, "word word word");
     });
 }
 

@@ -15,6 +15,8 @@ pub enum Fault {
     None,
     /// It closes the connection half-way through each NAR.
     CutNars,
+    /// It closes the connection instead of answering a request for a NAR.
+    DropNars,
     /// It goes silent half-way through each NAR.
     StallNars,
     /// It wants this `Authorization` header.
@@ -67,6 +69,7 @@ impl Site {
                 (Fault::Login(login), _) if header("authorization") != Some(login) => {
                     (401, Vec::new())
                 }
+                (Fault::DropNars, _) if path.starts_with("/nar/") => return Ok(()),
                 (_, "PUT") => {
                     let mut body = vec![0; header("content-length").unwrap().parse().unwrap()];
                     input.read_exact(&mut body)?;

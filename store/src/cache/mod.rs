@@ -19,8 +19,8 @@ use crate::error::bail;
 use crate::http::{self, Client, Request};
 use crate::store::invalid_path;
 use crate::{
-    Config, Context, Error, HashAlgo, Hasher, NarSource, PathInfo, Result, Settings, Store,
-    StoreDir, StorePath, StorePathSet, StoreUri, Trust, threads,
+    Config, Context, Error, ErrorKind, HashAlgo, Hasher, NarSource, PathInfo, Result, Settings,
+    Store, StoreDir, StorePath, StorePathSet, StoreUri, Trust, threads,
 };
 
 const CACHE_INFO: &str = "nix-cache-info";
@@ -42,6 +42,9 @@ pub(crate) struct BinaryCache {
 struct Description {
     priority: Option<i64>,
 }
+
+/// The kind of error for a request that got no answer at all.
+const UNANSWERED: ErrorKind = ErrorKind::Io(io::ErrorKind::HostUnreachable);
 
 fn failed(error: http::Error) -> Error {
     Error::new(error.to_string())
@@ -149,8 +152,10 @@ impl BinaryCache {
     fn open_nar(&self, narinfo: &NarInfo) -> Result<impl Read + use<>> {
         let compression: Compression =
             narinfo.compression.parse().map_err(|unknown| Error::new(format!("{unknown}")))?;
-        let body = self.client.get(&self.nar_url(&narinfo.url)?).and_then(http::Response::decoded);
-        let nar = compression.decoder(body.map_err(failed)?)?;
+        let answer = self.client.send(Request::get(self.nar_url(&narinfo.url)?));
+        let answer = answer.map_err(|error| Error::with_kind(UNANSWERED, error.to_string()))?;
+        let nar = compression
+            .decoder(answer.success().and_then(http::Response::decoded).map_err(failed)?)?;
         Ok(BufReader::new(Download { nar, compression, size: narinfo.info.nar_size, received: 0 }))
     }
 }

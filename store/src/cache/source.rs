@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use rustc_hash::FxHashMap;
 
 use super::misses::Misses;
-use super::{BinaryCache, NarInfo};
+use super::{BinaryCache, NarInfo, UNANSWERED};
 use crate::signature::TrustedKeys;
 use crate::{
     Config, Error, Log, Result, Store, StoreDir, StorePath, StoreUri, http, lock, open_uri,
@@ -88,11 +88,13 @@ impl Source {
 
     /// Its record of `path`, if it has one that we trust.
     pub fn offer(&self, path: &StorePath) -> Option<Arc<NarInfo>> {
+        if !self.may_have(path) {
+            return None;
+        }
         if let Some(answer) = lock(&self.answers).get(path) {
             return answer.clone();
         }
-        let record = self.may_have(path).then(|| self.ask(path))?;
-        let record = record.inspect_err(|error| self.give_up(error)).ok()?;
+        let record = self.ask(path).inspect_err(|error| self.give_up(error)).ok()?;
         let trusted = matches!(self.uri.param("trusted"), Some("true" | "1"));
         let checked = record.map(|record| {
             record.and_then(|it| {
@@ -127,9 +129,11 @@ impl Source {
         })
     }
 
-    /// Says why its copy of `path` is no good, and offers it no more.
+    /// Says why its copy of `path` is no good, and offers it no more; nor any, if it has gone silent.
     pub fn refuse(&self, path: &StorePath, error: &Error) {
-        if lock(&self.answers).insert(path.clone(), None) != Some(None) {
+        if error.kind() == UNANSWERED && self.uri.scheme != "file" {
+            self.give_up(error);
+        } else if lock(&self.answers).insert(path.clone(), None) != Some(None) {
             let path = self.dir.print(path);
             self.log.warn(format_args!("refusing '{path}' from '{}': {error}", self.name));
         }

@@ -119,7 +119,14 @@ impl Connection {
                 "" => crate::settings::daemon_socket(),
                 path => path.into(),
             };
-            (None, UnixStream::connect(&path).at("connecting to the Nix daemon at", &path)?)
+            let socket = UnixStream::connect(&path).at("connecting to the Nix daemon at", &path);
+            let hint = |error: Error| {
+                Error::with_kind(
+                    error.kind(),
+                    format!("{error}; start it, or try '--store embedded'"),
+                )
+            };
+            (None, socket.map_err(hint)?)
         } else {
             let (ssh, socket) = Ssh::start(uri, &config.settings)?;
             (Some(ssh), socket)

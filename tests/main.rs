@@ -10,6 +10,7 @@ mod limits;
 mod nix_script;
 mod plugins;
 mod remote;
+mod saved_files;
 mod store;
 mod support;
 mod unsafe_lib;

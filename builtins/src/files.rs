@@ -109,6 +109,16 @@ pub(crate) fn utf16_hint(text: &[u8]) -> Option<String> {
     looks_wide.then(|| "it seems to be in UTF-16; save it as UTF-8".into())
 }
 
+/// Says where a text that must be UTF-8 is not.
+pub(crate) fn encoding_hint(text: &[u8]) -> Option<String> {
+    let valid = str::from_utf8(text).err()?.valid_up_to();
+    let line = 1 + text[..valid].iter().filter(|&&byte| byte == b'\n').count();
+    let byte = text[valid];
+    Some(format!(
+        "line {line} has the byte {byte:#04x}, which is not UTF-8; save the file as UTF-8"
+    ))
+}
+
 /// The entries of a folder, each with its type.
 pub(crate) fn read_dir(ev: &Evaluator, folder: &std::path::Path) -> std::io::Result<Value> {
     let mut set = ev.attrs_builder();

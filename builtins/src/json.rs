@@ -10,6 +10,7 @@ use nix_exec_evaluator::{
 };
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
+use crate::files::encoding_hint;
 use crate::grisu;
 
 pub(crate) static BUILTINS: &[Builtin] = &[
@@ -125,7 +126,9 @@ pub(crate) fn from_json(ev: &Evaluator, text: &[u8]) -> Result<Value> {
     parser.disable_recursion_limit();
     let value = Reader { ev, pending: &RefCell::default() }.deserialize(&mut parser);
     let value = value.and_then(|value| parser.end().and(Ok(value)));
-    value.map_err(|error| Error::other(format!("while parsing JSON: {error}")))
+    value.map_err(|error| {
+        Error::other(format!("while parsing JSON: {error}")).with_hint(encoding_hint(&text))
+    })
 }
 
 /// serde reads the integer `-0` as a float, and Nix as an integer.

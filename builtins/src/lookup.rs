@@ -64,13 +64,13 @@ fn entries_of(arguments: &[OsString], settings: &Settings) -> nix_exec_store::Re
     let mut entries: Vec<_> = arguments.iter().map(|text| Entry::parse(text.as_bytes())).collect();
 
     // The setting replaces the variable, unless it only adds to it.
-    const VARIABLE: &str = "\0";
-    for word in settings.list("nix-path", &[VARIABLE]) {
-        match word {
+    const VARIABLE: &[u8] = b"\0";
+    for word in settings.paths("nix-path", &[OsStr::from_bytes(VARIABLE)]) {
+        match word.as_bytes() {
             VARIABLE => entries.extend(split_variable(
                 std::env::var_os("NIX_PATH").unwrap_or_default().as_bytes(),
             )),
-            word => entries.push(Entry::parse(word.as_bytes())),
+            word => entries.push(Entry::parse(word)),
         }
     }
 

@@ -4,10 +4,13 @@ use nix_exec_evaluator::{Builtin, Error, Evaluator, Result, Value};
 use toml::de::{DeTable, DeValue};
 
 use crate::Session;
+use crate::files::encoding_hint;
 
 pub(crate) static BUILTINS: &[Builtin] = &[Builtin::unary("fromTOML", |ev, text| {
     let text = ev.force_plain_string(text)?;
-    let table = DeTable::parse(str::from_utf8(&text).map_err(invalid)?).map_err(invalid)?;
+    let text =
+        str::from_utf8(&text).map_err(|error| invalid(error).with_hint(encoding_hint(&text)))?;
+    let table = DeTable::parse(text).map_err(invalid)?;
     convert(ev, &DeValue::Table(table.into_inner()))
 })
 .global()];

@@ -1,9 +1,13 @@
 //! `nix.conf`, `NIX_CONFIG` and `--option`.
 
 use std::env;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
+
+use bstr::ByteSlice;
 
 use crate::error::bail;
 use crate::{Context, Error, Result, StoreDir, http};
@@ -54,6 +58,8 @@ pub struct Settings {
 struct Assignment {
     name: String,
     value: String,
+    /// The value as it was written: a file's name need not be UTF-8.
+    raw: OsString,
     /// It was spelt `extra-NAME`.
     appends: bool,
 }
@@ -63,17 +69,17 @@ impl Settings {
     pub fn load() -> Result<Self> {
         let mut settings = Self::default();
         if let Some(store) = variable("NIX_REMOTE") {
-            settings.set("store", &store.to_string_lossy());
+            settings.assign("store", store.as_os_str());
         }
         let system = variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into());
-        settings.set("netrc-file", &system.join("netrc").to_string_lossy());
+        settings.assign("netrc-file", system.join("netrc").as_os_str());
         settings.read_file(&system.join("nix.conf"), 0)?;
         settings.from_system = settings.assignments.len();
         for file in user_files().iter().rev() {
             settings.read_file(file, 0)?;
         }
         if let Some(text) = variable("NIX_CONFIG") {
-            settings.read(&text.to_string_lossy(), Path::new("NIX_CONFIG"), 0)?;
+            settings.read(text.as_os_str().as_bytes(), Path::new("NIX_CONFIG"), 0)?;
         }
         Ok(settings)
     }
@@ -81,17 +87,20 @@ impl Settings {
     fn read_file(&mut self, file: &Path, depth: usize) -> Result<()> {
         // Nix too passes over a file that it cannot read.
         let Ok(text) = std::fs::read(file) else { return Ok(()) };
-        self.read(&String::from_utf8_lossy(&text), file, depth)
+        self.read(&text, file, depth)
     }
 
-    fn read(&mut self, text: &str, file: &Path, depth: usize) -> Result<()> {
-        for line in text.trim_start_matches('\u{feff}').lines() {
-            let line = line.split_once('#').map_or(line, |(code, _comment)| code);
-            match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+    fn read(&mut self, text: &[u8], file: &Path, depth: usize) -> Result<()> {
+        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, 0, ..] | [_, 0, _, 0, ..] = text {
+            bail!("the configuration file '{}' is in UTF-16; save it as UTF-8", file.display());
+        }
+        for line in text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).lines() {
+            let line = line.split_once_str("#").map_or(line, |(code, _comment)| code);
+            match words(line).collect::<Vec<_>>()[..] {
                 [] => {}
-                [directive @ ("include" | "!include"), included] => {
-                    let included = file.parent().unwrap_or(file).join(included);
-                    if directive == "include" && !included.exists() {
+                [directive @ (b"include" | b"!include"), included] => {
+                    let included = file.parent().unwrap_or(file).join(OsStr::from_bytes(included));
+                    if directive == b"include" && !included.exists() {
                         bail!(
                             "file '{}' included from '{}' not found",
                             included.display(),
@@ -107,9 +116,17 @@ impl Settings {
                     self.read_file(&included, depth + 1)?;
                 }
                 // The variable outranks the files, though not the command line.
-                ["nix-path" | "extra-nix-path", "=", ..] if env::var_os("NIX_PATH").is_some() => {}
-                [name, "=", ref words @ ..] => self.set(name, &words.join(" ")),
-                _ => bail!("syntax error in configuration line '{line}' in '{}'", file.display()),
+                [b"nix-path" | b"extra-nix-path", b"=", ..]
+                    if env::var_os("NIX_PATH").is_some() => {}
+                [name, b"=", ref value @ ..] => {
+                    self.assign(&name.to_str_lossy(), OsStr::from_bytes(&value.join(&b' ')));
+                }
+                // Escaped, so that a no-break space shows.
+                _ => bail!(
+                    "syntax error in configuration line '{}' in '{}'; write 'NAME = VALUE', with plain spaces",
+                    line.to_str_lossy().replace('\u{a0}', "\\u{a0}"),
+                    file.display()
+                ),
             }
         }
         Ok(())
@@ -117,20 +134,31 @@ impl Settings {
 
     /// `--option NAME VALUE`. `extra-NAME` adds to a list.
     pub fn set(&mut self, name: &str, value: &str) {
+        self.assign(name, value.as_ref());
+    }
+
+    fn assign(&mut self, name: &str, raw: &OsStr) {
         let (name, appends) = match name.strip_prefix("extra-") {
             Some(list) if list != "platforms" => (list, true),
             _ => (name, false),
         };
         let name = ALIASES.iter().find(|(old, _)| *old == name).map_or(name, |(_, new)| new);
-        self.assignments.push(Assignment { name: name.into(), value: value.into(), appends });
+        let value = raw.to_string_lossy().into_owned();
+        self.assignments.push(Assignment { name: name.into(), value, raw: raw.into(), appends });
     }
 
     /// What was last assigned to `name`.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.assignments
-            .iter()
-            .rfind(|it| it.name == name && !it.appends)
-            .map(|it| it.value.as_str())
+        self.last(name).map(|it| it.value.as_str())
+    }
+
+    /// The file or folder that `name` names, unless it is empty.
+    pub fn path(&self, name: &str) -> Option<PathBuf> {
+        self.last(name).filter(|it| !it.raw.is_empty()).map(|it| it.raw.clone().into())
+    }
+
+    fn last(&self, name: &str) -> Option<&Assignment> {
+        self.assignments.iter().rfind(|it| it.name == name && !it.appends)
     }
 
     /// A number, or anything else that parses.
@@ -162,12 +190,26 @@ impl Settings {
 
     /// A list of words, with what `extra-NAME` added.
     pub fn list<'a>(&'a self, name: &str, default: &[&'a str]) -> Vec<&'a str> {
+        self.gather(name, default, |it| it.value.split_ascii_whitespace())
+    }
+
+    /// A [`list`](Self::list) whose words name files, and so need not be UTF-8.
+    pub fn paths<'a>(&'a self, name: &str, default: &[&'a OsStr]) -> Vec<&'a OsStr> {
+        self.gather(name, default, |it| words(it.raw.as_bytes()).map(OsStr::from_bytes))
+    }
+
+    fn gather<'a, Word: Clone, Words: Iterator<Item = Word>>(
+        &'a self,
+        name: &str,
+        default: &[Word],
+        split: impl Fn(&'a Assignment) -> Words,
+    ) -> Vec<Word> {
         let mut words = default.to_vec();
         for assignment in self.assignments.iter().filter(|it| it.name == name) {
             if !assignment.appends {
                 words.clear();
             }
-            words.extend(assignment.value.split_ascii_whitespace());
+            words.extend(split(assignment));
         }
         words
     }
@@ -223,10 +265,9 @@ impl Settings {
     /// What they say about downloads.
     pub fn http(&self) -> Result<http::Settings> {
         let default = http::Settings::default();
-        let path = |name| self.get(name).filter(|text| !text.is_empty()).map(PathBuf::from);
         Ok(http::Settings {
-            ca_file: path("ssl-cert-file"),
-            netrc_file: path("netrc-file"),
+            ca_file: self.path("ssl-cert-file"),
+            netrc_file: self.path("netrc-file"),
             connect_timeout: self.seconds("connect-timeout")?.unwrap_or(default.connect_timeout),
             stall_timeout: self
                 .seconds("stalled-download-timeout")?
@@ -235,6 +276,10 @@ impl Settings {
             ..default
         })
     }
+}
+
+fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
 fn invalid(name: &str, text: &str) -> Error {
@@ -308,7 +353,7 @@ mod tests {
 
     fn read(text: &str, file: &Path) -> Result<Settings> {
         let mut settings = Settings::default();
-        settings.read(text, file, 0).map(|()| settings)
+        settings.read(text.as_bytes(), file, 0).map(|()| settings)
     }
 
     #[test]

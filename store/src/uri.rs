@@ -39,6 +39,11 @@ impl FromStr for StoreUri {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        // What was not UTF-8 in a setting has become this, and would name another folder.
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            let base = text.split('?').next().unwrap_or(text);
+            bail!("the address of the store '{base}' is not UTF-8; reach it by a name that is");
+        }
         let (base, query) = text.split_once('?').unwrap_or((text, ""));
         let (scheme, location) = match base {
             "" | "auto" => ("auto", ""),

@@ -237,7 +237,7 @@ impl BuildFolder {
     fn new(build: &Build<'_>, on_host: bool) -> Result<Self> {
         let settings = &build.store.config().settings;
         let keep = settings.flag("keep-failed", false)?;
-        let chosen = settings.get("build-dir").filter(|it| !it.is_empty()).map(PathBuf::from);
+        let chosen = settings.path("build-dir");
         let top = if keep || on_host || chosen.is_some() {
             let parent = chosen.unwrap_or_else(std::env::temp_dir);
             let prefix = format!("nix-build-{}-", build.job.path.name());

@@ -80,7 +80,7 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
             &finished.iter().map(|draft| (draft.name, &draft.info)).collect(),
         )?;
     }
-    for file in store.config().settings.list("secret-key-files", &[]) {
+    for file in store.config().settings.paths("secret-key-files", &[]) {
         let key = crate::signature::SecretKey::read(file.as_ref())?;
         finished.iter_mut().for_each(|draft| key.sign(store.dir(), &mut draft.info));
     }

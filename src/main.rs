@@ -1,6 +1,7 @@
 //! `nix-exec`: flags in, exit status out.
 
 mod bridge;
+mod generate;
 mod options;
 mod script;
 mod tools;

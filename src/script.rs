@@ -3,9 +3,10 @@
 use std::ffi::OsString;
 use std::io::Write;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
 
+use crate::generate;
 use crate::options::{self, NixOptions};
 
 const AFTER_HELP: &str = "\
@@ -31,7 +32,8 @@ pub struct Flags {
     /// A file, a folder with default.nix, or <lookup/path>; all that follows is the script's
     #[arg(
         value_name = "SCRIPT",
-        required_unless_present = "print_prefix",
+        value_hint = ValueHint::AnyPath,
+        required_unless_present_any = ["print_prefix", "generate"],
         trailing_var_arg = true
     )]
     command: Vec<OsString>,
@@ -48,6 +50,10 @@ pub struct Flags {
     #[arg(long, exclusive = true)]
     print_prefix: bool,
 
+    /// Print the man page, or a shell's completions
+    #[arg(long, value_name = "WHAT", exclusive = true)]
+    generate: Option<generate::Kind>,
+
     #[command(flatten)]
     nix: NixOptions,
 }
@@ -55,10 +61,13 @@ pub struct Flags {
 pub fn main(mut arguments: Vec<OsString>) -> Result<(), Ending> {
     // After a `#!` line there are no flags, and setting up the parser would be much of the run.
     let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
-    let Flags { mut command, is_text, trace_io, print_prefix, nix } = match has_flags {
+    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix } = match has_flags {
         true => options::parse(arguments),
         false => Flags { command: arguments.split_off(1), ..Flags::default() },
     };
+    if let Some(kind) = generate {
+        return generate::print(kind, Flags::command());
+    }
     if print_prefix {
         let line = [nix_exec_builtins::prefix()?.as_os_str().as_encoded_bytes(), b"\n"].concat();
         return std::io::stdout().write_all(&line).map_err(|error| Ending::failed(error, 1));

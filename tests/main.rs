@@ -6,6 +6,7 @@ mod command_line;
 mod compiled_cache;
 mod differential;
 mod fetch;
+mod install;
 mod limits;
 mod nix_script;
 mod plugins;

@@ -1,5 +1,7 @@
 //! `nix-script`: flags in, exit status out.
 
+#[path = "../generate.rs"]
+mod generate;
 #[allow(dead_code, reason = "some of it is for the tools of nix-exec")]
 #[path = "../options.rs"]
 mod options;
@@ -10,7 +12,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
-use clap::{Args, Parser};
+use clap::{Args, CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::Ending;
 use nix_exec_io_monad::{Stop, die_of};
 use nix_exec_script::{Cache, Directives, Expression, Goal, Script, ShellOptions};
@@ -32,7 +34,8 @@ Exit status: the script's own, or else 1 for an error and 100 for a failed build
 #[command(args_override_self = true, override_usage = "nix-script [OPTIONS] SCRIPT [ARGS...]")]
 struct Flags {
     /// The script's file; all that follows is the script's
-    #[arg(value_name = "SCRIPT", required_unless_present = "packages", trailing_var_arg = true)]
+    #[arg(value_name = "SCRIPT", value_hint = ValueHint::FilePath, trailing_var_arg = true)]
+    #[arg(required_unless_present_any = ["packages", "generate"])]
     command: Vec<OsString>,
 
     /// What directives begin with [default: #!]
@@ -66,6 +69,10 @@ struct Flags {
     /// With --shell, add these packages
     #[arg(short, long, value_name = "PACKAGE", num_args = 1.., requires = "shell")]
     packages: Vec<OsString>,
+
+    /// Print the man page, or a shell's completions
+    #[arg(long, value_name = "WHAT", exclusive = true)]
+    generate: Option<generate::Kind>,
 
     /// Run the latest build, as `start_again` asks
     #[arg(long, hide = true)]
@@ -155,6 +162,9 @@ fn main() -> ExitCode {
 }
 
 fn run(mut flags: Flags) -> Result<(), Ending> {
+    if let Some(kind) = flags.generate {
+        return generate::print(kind, Flags::command());
+    }
     // `-p a b SCRIPT` takes the script for a package.
     let (path, arguments) = match flags.command.split_first() {
         Some((path, arguments)) => (PathBuf::from(path), arguments),

@@ -148,3 +148,10 @@ pub fn wait_until(what: &str, holds: impl Fn() -> bool) {
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
 }
+
+/// Our `PATH`, with `folders` first.
+pub fn path_with(folders: &[&Path]) -> std::ffi::OsString {
+    let rest = std::env::var_os("PATH").unwrap_or_default();
+    std::env::join_paths(folders.iter().map(PathBuf::from).chain(std::env::split_paths(&rest)))
+        .unwrap()
+}

@@ -8,6 +8,7 @@ mod differential;
 mod fetch;
 mod install;
 mod limits;
+mod manual;
 mod nix_script;
 mod plugins;
 mod remote;

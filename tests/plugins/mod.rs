@@ -53,8 +53,10 @@ fn check(script: &str, plugins: &[PathBuf], cases: usize, watch: Watch) {
     let mut command = match watch {
         Watch::Nothing | Watch::Collector => home.nix_exec(),
         Watch::Valgrind => {
-            // Building is slow under it, and is not the subject.
-            home.nix_exec().arg(&script).args(plugins).succeeds();
+            // A fork would search all of the heap's address space for pointers as it exits. So all
+            // is built beforehand, in a store that needs no probe for namespaces.
+            let store = home.path().join("store");
+            home.nix_exec().env("NIX_REMOTE", &store).arg(&script).args(plugins).succeeds();
             let mut suppressions = std::ffi::OsString::from("--suppressions=");
             suppressions.push(checkout("tests/plugins/valgrind.supp"));
             let mut command = home.command("valgrind");
@@ -63,7 +65,7 @@ fn check(script: &str, plugins: &[PathBuf], cases: usize, watch: Watch) {
             // The timeout needs its thread to get a turn.
             command
                 .args(["--fair-sched=yes", "--num-callers=30", NIX_EXEC])
-                .env("NIX_REMOTE", "embedded");
+                .env("NIX_REMOTE", store);
             command
         }
     };

@@ -168,7 +168,8 @@ impl nix_exec_plugins::Store for OpenStore {
 
     fn real_path(&self, ev: &Evaluator, path: &str) -> Result<PathBuf> {
         self.with(ev, path, |store, path, _| {
-            Ok(store.real_path(&path).unwrap_or_else(|| store.dir().print(&path).into()))
+            let here = store.mirror(&[path.clone()].into())?.unwrap_or(store);
+            Ok(here.real_path(&path).unwrap_or_else(|| store.dir().print(&path).into()))
         })
     }
 

@@ -1,17 +1,11 @@
 //! `nix-exec`: flags in, exit status out.
 
 mod bridge;
-mod generate;
-mod options;
 mod script;
 mod tools;
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::process::ExitCode;
-
-use nix_exec_builtins::Ending;
-use nix_exec_io_monad::{Stop, die_of};
 
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
@@ -23,11 +17,5 @@ fn main() -> ExitCode {
         Ok(None) => script::main(arguments),
         Err(ending) => Err(ending),
     };
-    let Err(Ending { report, stop, .. }) = outcome else { return ExitCode::SUCCESS };
-    // If standard error is closed, the status is all that can be said.
-    _ = std::io::stderr().write_all(&report);
-    match stop {
-        Stop::Exit(status) => status.into(),
-        Stop::Signal(signal) => die_of(signal),
-    }
+    nix_exec::conclude(outcome)
 }

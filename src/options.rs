@@ -15,6 +15,16 @@ pub fn parse<T: Parser>(arguments: Vec<OsString>) -> T {
     })
 }
 
+/// As [`parse`], for `[OPTIONS] SCRIPT [ARGS...]`. After a `#!` line there are no options, and setting
+/// up the parser would be much of the run; then `plain` gets the script and its arguments.
+pub fn parse_script_line<T: Parser>(
+    mut arguments: Vec<OsString>,
+    plain: impl FnOnce(Vec<OsString>) -> T,
+) -> T {
+    let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
+    if has_flags { parse(arguments) } else { plain(arguments.split_off(1)) }
+}
+
 #[derive(Args, Default)]
 #[command(next_help_heading = "Nix's options", about = None, long_about = None)]
 pub struct NixOptions {

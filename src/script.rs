@@ -6,8 +6,8 @@ use std::io::Write;
 use clap::{CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
 
-use crate::generate;
-use crate::options::{self, NixOptions};
+use nix_exec::generate;
+use nix_exec::options::{self, NixOptions};
 
 const AFTER_HELP: &str = "\
 A script is a function of { args, lib } that returns an IO value:
@@ -58,13 +58,9 @@ pub struct Flags {
     nix: NixOptions,
 }
 
-pub fn main(mut arguments: Vec<OsString>) -> Result<(), Ending> {
-    // After a `#!` line there are no flags, and setting up the parser would be much of the run.
-    let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
-    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix } = match has_flags {
-        true => options::parse(arguments),
-        false => Flags { command: arguments.split_off(1), ..Flags::default() },
-    };
+pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
+    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix } =
+        options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
     if let Some(kind) = generate {
         return generate::print(kind, Flags::command());
     }

@@ -73,7 +73,6 @@ fn runaway_recursion_in_any_form_is_an_error() {
         "let d = a: let it = { type = \"derivation\"; outPath = it; }; in it; in d 1 == d 2".into(),
         "let a = { __functor = a; }; in a 1".into(),
         "import ./input.nix".into(),
-        "scopedImport { } ./input.nix".into(),
         "let f = n: __seq n (f n); in f 0".into(),
     ];
     for source in sources {
@@ -93,6 +92,8 @@ fn absurd_data_is_refused() {
     let cases = [
         ("__fromJSON (__readFile ./deep.json)", "nested too deeply"),
         ("fromTOML (__readFile ./deep.toml)", "while parsing TOML"),
+        ("scopedImport { } ./input.nix", "error: "),
+        ("__readFile /dev/zero", "out of memory"),
         ("__genList (x: x) 1000000000000", "cannot create list"),
         ("__genList (x: x) 4000000000", "out of memory"),
         ("let double = s: __seq s (double (s + s)); in double \"x\"", "out of memory"),

@@ -1,6 +1,9 @@
-//! The two kinds of error that running adds to evaluating. Each is the cause of an [`Error`].
+//! The two kinds of error that running adds to evaluating, each the cause of an [`Error`], and which
+//! of two errors goes on.
 
-use nix_exec_evaluator::{Error, ErrorKind};
+use nix_exec_evaluator::{Error, ErrorKind, Evaluator};
+
+use crate::Runtime;
 
 /// A failure that `try` catches, with the `kind` that it reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,4 +51,19 @@ pub(crate) fn cancellation() -> Error {
 
 pub(crate) fn is_cancellation(error: &Error) -> bool {
     error.kind() == ErrorKind::Interrupted
+}
+
+/// Of two errors, the one that goes on. The other is reported, unless it says nothing new.
+pub(crate) fn prevailing(ev: &Evaluator, runtime: &Runtime, first: Error, second: Error) -> Error {
+    if is_cancellation(&second) {
+        return first;
+    }
+    if second.cause::<Stop>().is_some() {
+        if !is_cancellation(&first) && first.cause::<Stop>().is_none() {
+            runtime.observer.lost(ev, &first);
+        }
+        return second;
+    }
+    runtime.observer.lost(ev, &second);
+    if first.cause() == Some(&Stop::Exit(0)) { Stop::Exit(1).into() } else { first }
 }

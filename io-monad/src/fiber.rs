@@ -18,13 +18,14 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::{Duration, Instant};
 
 use nix_exec_evaluator::{
-    Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Symbol, Value, View,
+    Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Symbol, Value,
 };
 
 use crate::effect::{Action, Effect, Finish, Job, Product, duration};
-use crate::error::{Failure, Stop, cancellation, is_cancellation};
+use crate::error::{Failure, cancellation, prevailing};
 use crate::runtime::{Exposure, Runtime};
-use crate::value::{Form, Io, is_io};
+use crate::steps::do_step;
+use crate::value::{Form, Io};
 
 /// How many IO values a fiber runs before the others, and the clock, get a look.
 const TURN: usize = 4096;
@@ -457,50 +458,4 @@ impl Fiber {
         self.values.truncate(base);
         values
     }
-}
-
-/// The IO value that a step of `do` stands for, and the name that it binds.
-fn do_step(
-    ev: &Evaluator,
-    step: Value,
-    bound: Value,
-    index: usize,
-) -> Result<(Option<Symbol>, Value)> {
-    let mut step = ev.force(step)?;
-    if step.is_callable() {
-        let mut given = bound;
-        if let (View::Function(function), Some(bound)) = (step.view(), bound.as_attrs())
-            && let Some(formals) =
-                function.lambda().filter(|lambda| !lambda.ellipsis).and_then(|it| it.formals)
-        {
-            let mut asked = ev.attrs_builder();
-            asked.extend(formals.iter().filter_map(|formal| bound.attr(formal.name)));
-            given = asked.finish(ev);
-        }
-        step = ev.call(step, &[given])?;
-    }
-    match step.as_attrs().filter(|set| set.len() == 1).and_then(|set| set.iter().next()) {
-        Some(binding) => Ok((Some(binding.name), binding.value)),
-        None if is_io(step) => Ok((None, step)),
-        None => {
-            let expected =
-                format!("an IO value or a set that binds one name, as step {} of 'do',", index + 1);
-            Err(ev.type_error(&expected, step))
-        }
-    }
-}
-
-/// Of two errors, the one that goes on. The other is reported, unless it says nothing new.
-pub(crate) fn prevailing(ev: &Evaluator, runtime: &Runtime, first: Error, second: Error) -> Error {
-    if is_cancellation(&second) {
-        return first;
-    }
-    if second.cause::<Stop>().is_some() {
-        if !is_cancellation(&first) && first.cause::<Stop>().is_none() {
-            runtime.observer.lost(ev, &first);
-        }
-        return second;
-    }
-    runtime.observer.lost(ev, &second);
-    if first.cause() == Some(&Stop::Exit(0)) { Stop::Exit(1).into() } else { first }
 }

@@ -29,6 +29,7 @@ mod fiber;
 mod runtime;
 mod scheduler;
 mod signals;
+mod steps;
 mod value;
 mod watchdog;
 

@@ -12,8 +12,8 @@ use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
 use rustc_hash::FxHashMap;
 
 use crate::effect::{Finish, Job, Product};
-use crate::error::{Failure, cancellation, is_cancellation};
-use crate::fiber::{Fiber, Pause, Step, prevailing};
+use crate::error::{Failure, cancellation, is_cancellation, prevailing};
+use crate::fiber::{Fiber, Pause, Step};
 use crate::runtime::{Exposure, Runtime};
 
 /// Never used twice.

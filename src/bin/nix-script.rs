@@ -1,11 +1,5 @@
 //! `nix-script`: flags in, exit status out.
 
-#[path = "../generate.rs"]
-mod generate;
-#[allow(dead_code, reason = "some of it is for the tools of nix-exec")]
-#[path = "../options.rs"]
-mod options;
-
 use std::ffi::OsString;
 use std::io::{ErrorKind, Write};
 use std::os::unix::process::CommandExt;
@@ -13,11 +7,11 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use clap::{Args, CommandFactory, Parser, ValueHint};
+use nix_exec::generate;
+use nix_exec::options::{self, NixOptions};
 use nix_exec_builtins::Ending;
-use nix_exec_io_monad::{Stop, die_of};
 use nix_exec_script::{Cache, Directives, Expression, Goal, Script, ShellOptions};
 use nix_exec_store::{Context, Error};
-use options::NixOptions;
 
 const AFTER_HELP: &str = "\
 A script says how it is built in lines that begin with #!:
@@ -146,19 +140,11 @@ fn variable(name: &str) -> Option<OsString> {
 }
 
 fn main() -> ExitCode {
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    // After a `#!` line there are no flags, and setting up the parser would be much of the run.
-    let has_flags = arguments.get(1).is_none_or(|first| first.as_encoded_bytes().starts_with(b"-"));
-    let flags = match has_flags {
-        true => options::parse(arguments),
-        false => Flags { command: arguments.split_off(1), ..Flags::default() },
-    };
-    let Err(Ending { report, stop, .. }) = run(flags) else { return ExitCode::SUCCESS };
-    _ = std::io::stderr().write_all(&report);
-    match stop {
-        Stop::Exit(status) => status.into(),
-        Stop::Signal(signal) => die_of(signal),
-    }
+    let flags = options::parse_script_line(std::env::args_os().collect(), |command| Flags {
+        command,
+        ..Flags::default()
+    });
+    nix_exec::conclude(run(flags))
 }
 
 fn run(mut flags: Flags) -> Result<(), Ending> {

@@ -41,7 +41,7 @@ fn reopen_output() -> Option<OwnedFd> {
 pub fn adopt_settings(settings: &mut Settings) {
     let line = fs::read(format!("/proc/{}/cmdline", parent_id())).unwrap_or_default();
     let words: Vec<_> = String::from_utf8_lossy(&line).split('\0').map(String::from).collect();
-    for (name, value) in crate::options::assignments_among(&words) {
+    for (name, value) in nix_exec::options::assignments_among(&words) {
         settings.set(&name, &value);
     }
     // They confine Nix's evaluation, of which a request is no part.

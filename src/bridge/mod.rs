@@ -22,7 +22,7 @@ use nix_exec_evaluator::{Error, Evaluator, Result, Value, View, write_string};
 use nix_exec_io_monad::Stop;
 use nix_exec_store::Context;
 
-use crate::options::NixOptions;
+use nix_exec::options::NixOptions;
 
 const STAGE_PREFIX: &str = "nix-exec-request-";
 

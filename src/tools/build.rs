@@ -10,7 +10,7 @@ use nix_exec_store::{Cancel, OutputsSpec, Result, Store, Target};
 use super::expressions::Expressions;
 use super::output;
 use super::realising::{Links, ShowBuilds, parse_target};
-use crate::options::{self, NixOptions};
+use nix_exec::options::{self, NixOptions};
 
 /// Builds the derivations in Nix expressions, and prints their outputs
 #[derive(Parser)]

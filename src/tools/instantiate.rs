@@ -12,7 +12,7 @@ use nix_exec_store::OutputName;
 use super::expressions::Expressions;
 use super::output;
 use super::realising::{Rooting, ShowBuilds};
-use crate::options::{self, NixOptions};
+use nix_exec::options::{self, NixOptions};
 
 /// Evaluates Nix expressions, and writes their derivations to the store
 #[derive(Parser)]

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use nix_exec_builtins::{Setup, evaluate, parse_text};
-use nix_exec_store::Config;
+use nix_exec_store::{Config, Level, Log};
 
 use crate::support::{Home, text};
 
@@ -55,8 +55,8 @@ fn theirs(home: &Home, calls: &[String]) -> BTreeMap<usize, String> {
 }
 
 fn ours(calls: &[String]) -> Vec<String> {
-    let mut config = Config::default();
-    config.log = nix_exec_store::Log::to(nix_exec_store::Level::Error, std::io::sink());
+    let log = Log::to(Level::Error, std::io::sink());
+    let mut config = Config { log, ..Config::default() };
     config.settings.set("store", "dummy://");
     config.settings.set("experimental-features", "ca-derivations");
     let results = evaluate(Setup::new(Arc::new(config)), |ev| {

@@ -49,7 +49,7 @@ impl User {
     /// A tool of the reference Nix, with its own store at `./STORE`.
     fn reference(&self, store: &str, tool: &str) -> Command {
         let mut command = self.prepare(self.home.reference(tool));
-        let settings = "substituters =\nflake-registry =\nbuild-users-group =\nfsync-metadata = false\n\
+        let settings = "substituters =\nbuild-users-group =\nfsync-metadata = false\n\
             experimental-features = nix-command\nsandbox-paths = /bin/sh=/bin/busybox";
         command.env("NIX_REMOTE", self.home.path().join(store)).env("NIX_CONFIG", settings);
         command

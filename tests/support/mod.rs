@@ -63,7 +63,7 @@ impl Home {
             .stdin(Stdio::null());
         command.env("HOME", &self.path).env("NIX_CONF_DIR", self.path.join("no-settings"));
         command.env("NIX_STATE_DIR", self.path.join("no-daemon"));
-        command.env("NIX_CONFIG", "substituters =\nflake-registry =\nbuild-users-group =");
+        command.env("NIX_CONFIG", "substituters =\nbuild-users-group =");
         command
     }
 
@@ -83,6 +83,8 @@ impl Home {
     /// A tool of the reference Nix, on `dummy://` until it is given a `--store`.
     pub fn reference(&self, tool: &str) -> Command {
         let mut command = self.command(installed(&format!("reference/bin/{tool}")));
+        // Whatever it might look for outside, such as its flake registry, it finds a closed port.
+        command.env("https_proxy", "http://127.0.0.1:1").env("no_proxy", "127.0.0.1,localhost");
         command.env("NIX_REMOTE", "dummy://");
         command
     }

@@ -13,12 +13,14 @@ pub(crate) mod program;
 mod scan;
 mod scope;
 pub(crate) mod show;
+mod strings;
+mod token;
 
 use rnix::ParseError;
 
 use crate::stack;
 pub use program::Program;
-use scan::Scanned;
+use token::Scanned;
 
 /// The switches that change what parses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

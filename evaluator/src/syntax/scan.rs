@@ -4,72 +4,11 @@ use bstr::ByteSlice;
 use memchr::{memchr2, memchr3, memmem};
 
 use super::literal::{IndentedPiece, indented_piece};
+use super::token::{Quotes, Scanned, Token, TokenKind};
 use super::{Dialect, Result, SyntaxError};
 
 /// Nix's parser gives up at the same depth.
 const MAX_OPEN_BRACKETS: usize = 10_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum TokenKind {
-    Name,
-    Int,
-    Float,
-    Url,
-    LookupPath,
-    /// A literal with no interpolation is one token, without its quotes. Of one that has some,
-    /// this is the opening, and the text lies between the tokens that follow.
-    Quoted(Quotes),
-    /// A keyword, an operator or a bracket.
-    Mark,
-    End,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Quotes {
-    Double,
-    Indented,
-    Path,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Token {
-    pub kind: TokenKind,
-    /// Where it starts, quotes included.
-    pub offset: u32,
-    pub start: u32,
-    pub end: u32,
-}
-
-pub(super) struct Scanned<'s> {
-    pub source: &'s [u8],
-    pub skeleton: String,
-    pub tokens: Vec<Token>,
-    /// For each byte of the skeleton, the token that it belongs to or comes before.
-    owners: Vec<u32>,
-}
-
-impl<'s> Scanned<'s> {
-    pub fn index_at(&self, skeleton_offset: usize) -> usize {
-        self.owners[skeleton_offset] as usize
-    }
-
-    pub fn token_at(&self, skeleton_offset: usize) -> Token {
-        self.tokens[self.index_at(skeleton_offset)]
-    }
-
-    pub fn text(&self, token: Token) -> &'s [u8] {
-        &self.source[token.start as usize..token.end as usize]
-    }
-
-    pub fn unexpected(&self, token: Token) -> SyntaxError {
-        let what = match token.kind {
-            TokenKind::End => "end of file".into(),
-            TokenKind::Quoted(Quotes::Double | Quotes::Indented) => "string".into(),
-            _ => format!("'{}'", self.text(token).as_bstr()),
-        };
-        SyntaxError::new(format!("syntax error, unexpected {what}"), token.offset)
-    }
-}
 
 const PATH: u8 = 1;
 const NAME: u8 = 2;
@@ -504,15 +443,5 @@ impl<'s> Scanner<'s> {
             bytes => format!("syntax error, unexpected {:?}", bytes.as_bstr()),
         };
         SyntaxError::new(message, self.at as u32)
-    }
-}
-
-impl Quotes {
-    fn closing_length(self) -> usize {
-        match self {
-            Self::Double => 1,
-            Self::Indented => 2,
-            Self::Path => 0,
-        }
     }
 }

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 
 use clap::{Args, Parser};
 
-use crate::options::NixOptions;
 use crate::tools::realising::{Rooting, ShowBuilds};
+use nix_exec::options::NixOptions;
 
 /// Queries and changes the store
 #[derive(Parser)]

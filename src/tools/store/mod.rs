@@ -22,7 +22,7 @@ use nix_exec_store::{
     StorePath, StorePathSet, export, follow_to_store, nar,
 };
 
-use crate::options;
+use nix_exec::options;
 
 pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
     let mut flags: Flags = options::parse(arguments);

@@ -1,0 +1,24 @@
+//! What the programs `nix-exec` and `nix-script` share. It is no interface: to embed the evaluator,
+//! use `nix-exec-builtins`.
+#![doc(hidden)]
+
+pub mod generate;
+mod memory;
+pub mod options;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use nix_exec_builtins::Ending;
+use nix_exec_io_monad::{Stop, die_of};
+
+/// Reports how the work ended, and ends the program likewise.
+pub fn conclude(outcome: Result<(), Ending>) -> ExitCode {
+    let Err(Ending { report, stop, .. }) = outcome else { return ExitCode::SUCCESS };
+    // If standard error is closed, the status is all that can be said.
+    _ = std::io::stderr().write_all(&report);
+    match stop {
+        Stop::Exit(status) => status.into(),
+        Stop::Signal(signal) => die_of(signal),
+    }
+}

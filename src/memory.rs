@@ -1,4 +1,5 @@
-//! Running out of memory is an error with status 1, where Rust would abort.
+//! The system's allocator, with two changes: running out is an error with status 1, where Rust
+//! would abort, and large tables get huge pages.
 #![expect(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -8,9 +9,22 @@ struct Allocator;
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
 
+const HUGE_PAGE: usize = 2 << 20;
+
 #[inline(always)]
-fn granted(memory: *mut u8) -> *mut u8 {
-    if memory.is_null() { refuse() } else { memory }
+fn granted(memory: *mut u8, size: usize) -> *mut u8 {
+    if memory.is_null() {
+        refuse();
+    }
+    if size >= 2 * HUGE_PAGE {
+        // From the start of its page, so that a mapping of its own stays in one piece.
+        let before = memory as usize % 4096;
+        // SAFETY: the advice changes no contents, and may be refused.
+        unsafe {
+            libc::madvise(memory.wrapping_sub(before).cast(), before + size, libc::MADV_HUGEPAGE)
+        };
+    }
+    memory
 }
 
 #[cold]
@@ -24,17 +38,17 @@ fn refuse() -> ! {
 unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: see above.
-        granted(unsafe { System.alloc(layout) })
+        granted(unsafe { System.alloc(layout) }, layout.size())
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: see above.
-        granted(unsafe { System.alloc_zeroed(layout) })
+        granted(unsafe { System.alloc_zeroed(layout) }, layout.size())
     }
 
     unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: see above.
-        granted(unsafe { System.realloc(memory, layout, size) })
+        granted(unsafe { System.realloc(memory, layout, size) }, size)
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {

@@ -2,6 +2,7 @@
 #![expect(unsafe_code)]
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::heap::Mapping;
@@ -9,7 +10,11 @@ use crate::heap::Mapping;
 /// Room for the guard page, and for a signal handler.
 const GUARD: usize = 64 << 10;
 
+const SPARE_SIZE: usize = 32 << 20;
+
 thread_local! {
+    /// Kept for the next [`ensure`], since unmapping memory interrupts every other thread.
+    static SPARE: Cell<Option<Mapping>> = const { Cell::new(None) };
     /// The lowest usable address of the current stack, if it is one of ours.
     static END: Cell<usize> = const { Cell::new(usize::MAX) };
 }
@@ -75,22 +80,36 @@ pub(crate) fn vouch_for(mut word: usize) -> usize {
 
 /// Runs `work` with at least `size` bytes of stack, or gives `None` if there is no such memory.
 pub(crate) fn ensure<R>(size: usize, work: impl FnOnce() -> R) -> Option<R> {
-    if pointer().saturating_sub(END.get()) >= size { Some(work()) } else { fresh(size, |_| work()) }
+    if pointer().saturating_sub(END.get()) >= size {
+        return Some(work());
+    }
+    if size > SPARE_SIZE {
+        return fresh(size, |_| work());
+    }
+    let spare = SPARE.take().or_else(|| new_stack(SPARE_SIZE))?;
+    let result = run_on(&spare, |_| work());
+    SPARE.set(Some(spare));
+    Some(result)
 }
 
 /// Runs `work` on a new stack, whose addresses it is given.
-pub(crate) fn fresh<R>(size: usize, work: impl FnOnce(std::ops::Range<usize>) -> R) -> Option<R> {
-    let size = size.next_multiple_of(GUARD) + GUARD;
-    let memory = Mapping::new(size)?;
-    memory.forbid(0..GUARD / 2);
-    let usable = memory.start() + GUARD..memory.start() + size;
+pub(crate) fn fresh<R>(size: usize, work: impl FnOnce(Range<usize>) -> R) -> Option<R> {
+    Some(run_on(&new_stack(size)?, work))
+}
+
+fn new_stack(size: usize) -> Option<Mapping> {
+    Mapping::new(size.next_multiple_of(GUARD) + GUARD).inspect(|memory| memory.forbid(0..GUARD / 2))
+}
+
+fn run_on<R>(memory: &Mapping, work: impl FnOnce(Range<usize>) -> R) -> R {
+    let usable = memory.start() + GUARD..memory.start() + memory.size();
     let outer = END.replace(usable.start);
     // SAFETY: the mapping is page-aligned and outlives the call, and no panic leaves the closure.
     let result = unsafe {
-        psm::on_stack(memory.start() as *mut u8, size, || {
+        psm::on_stack(memory.start() as *mut u8, memory.size(), || {
             catch_unwind(AssertUnwindSafe(|| work(usable)))
         })
     };
     END.set(outer);
-    Some(result.unwrap_or_else(|panic| resume_unwind(panic)))
+    result.unwrap_or_else(|panic| resume_unwind(panic))
 }

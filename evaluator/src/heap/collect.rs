@@ -95,7 +95,7 @@ impl Heap {
         space.sweep();
 
         // Each collection reads the whole stack, so a deep one makes them rarer.
-        schedule.nursery = NURSERY.max(space.old / 4).max(stack.len() * 2);
+        schedule.nursery = (space.old / 4).clamp(NURSERY, 8 * NURSERY).max(stack.len() * 2);
         if full {
             // A heap that was nearly all alive is still being built.
             let growth = if space.old > before / 4 * 3 { 3 } else { 2 };

@@ -1,10 +1,10 @@
 //! Evaluates thunks, and checks the type of what comes out.
 
-use bstr::ByteSlice;
 use rustc_hash::FxHashSet;
 
 use crate::code::Frame;
 use crate::heap::object::{Kind, OLD, Object, RUNNING, header};
+use crate::print::spelled;
 use crate::value::Tag;
 use crate::{Attrs, Error, Evaluator, List, Pos, Result, Str, Symbol, Type, Value, View, nearest};
 
@@ -77,7 +77,10 @@ impl Evaluator {
     /// Adds to an error's trace that an attribute was being evaluated.
     #[cold]
     pub fn within_attribute(&self, error: Error, name: Symbol, pos: Pos) -> Error {
-        error.with_detail(format!("while evaluating the attribute '{}'", self.name(name)), pos)
+        error.with_detail(
+            format!("while evaluating the attribute '{}'", spelled(&self.name(name))),
+            pos,
+        )
     }
 
     /// The error for a forced value of the wrong type. `expected` is like "an integer".
@@ -169,7 +172,7 @@ impl Evaluator {
     #[cold]
     #[inline(never)]
     pub fn missing_attribute(&self, set: Attrs, name: &[u8]) -> Error {
-        Error::other(format!("attribute '{}' missing", name.as_bstr()))
+        Error::other(format!("attribute '{}' missing", spelled(name)))
             .with_hint(nearest(name, set.iter().map(|attr| self.name(attr.name))))
     }
 

@@ -29,6 +29,13 @@ pub(crate) fn write_name(out: &mut Vec<u8>, name: &[u8]) {
     if is_plain_name(name) { out.extend(name) } else { write_string(out, name) }
 }
 
+/// An attribute's name as messages show it: in quotes if it needs them.
+pub(crate) fn spelled(name: &[u8]) -> BString {
+    let mut out = Vec::new();
+    write_name(&mut out, name);
+    out.into()
+}
+
 /// Appends a float with six significant digits, as C's `%g` does.
 pub fn write_float(out: &mut Vec<u8>, float: f64) {
     let scientific = format!("{float:.5e}");

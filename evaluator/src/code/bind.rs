@@ -5,6 +5,7 @@ use std::cell::Cell;
 use bstr::ByteSlice;
 
 use super::{Frame, Lazy, Op, Operand, Pending, Slot};
+use crate::print::spelled;
 use crate::source::File;
 use crate::{Attrs, Error, Evaluator, Pos, Result, ResultExt, Symbol, Value, nearest};
 
@@ -90,7 +91,7 @@ impl Pattern {
         };
         Error::other(format!(
             "function '{function}' called {complaint} argument '{}'",
-            ev.name(name)
+            spelled(&ev.name(name))
         ))
         .with_hint(nearest(&ev.name(name), others.into_iter().map(|name| ev.name(name))))
     }

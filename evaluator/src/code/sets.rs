@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use super::{Frame, Lazy, Op, Operand, Slot, lazy};
 use crate::heap::object::{Kind, OLD};
+use crate::print::spelled;
 use crate::value::Tag;
 use crate::{Attr, Error, Evaluator, Pos, Result, ResultExt, Str, Symbol, Value};
 
@@ -132,8 +133,10 @@ impl Op for WithComputed {
             if let Some(earlier) = set.attr(name) {
                 let place =
                     ev.locate(earlier.pos).map(|at| format!(" at {at}")).unwrap_or_default();
-                let message =
-                    format!("dynamic attribute '{}' already defined{place}", ev.name(name));
+                let message = format!(
+                    "dynamic attribute '{}' already defined{place}",
+                    spelled(&ev.name(name))
+                );
                 return Err(Error::other(message).at(pos));
             }
             set = ev.update(set, ev.singleton(Attr { name, pos, value: value.make(ev, frame) }));

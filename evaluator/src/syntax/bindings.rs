@@ -8,6 +8,7 @@ use super::cursor::Cursor;
 use super::lower::{Lowerer, Step};
 use super::program::{FIXED, INHERITED, INHERITED_FROM, Kind, NONE, Node};
 use super::{Result, SyntaxError};
+use crate::print::spelled;
 
 /// Up to this many names, searching beats hashing.
 const FEW: usize = 16;
@@ -156,7 +157,7 @@ impl Lowerer<'_> {
         let (Definition::Nested(target), Definition::Nested(added)) =
             (&mut old.definition, new.definition)
         else {
-            let path = bstr::join(".", path.iter().map(|&name| self.program.name(name)));
+            let path = bstr::join(".", path.iter().map(|&name| spelled(self.program.name(name))));
             let message = format!("attribute '{}' already defined", path.as_bstr());
             return Err(SyntaxError { message, offset: new.offset, earlier: Some(old.offset) });
         };

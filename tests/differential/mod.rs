@@ -17,7 +17,8 @@ use crate::support::{Home, text};
 const BATCH: usize = 1000;
 
 /// One line for a file's value, with its strings' contexts, or for a failure that `tryEval` catches.
-const DESCRIBE: &str = "file: with builtins; let xml = tryEval (toXML (import file)); in
+/// It also fixes the order of the usual names, so that no case depends on those before it.
+const DESCRIBE: &str = "file: with builtins; let a = 0; b = 0; c = 0; xml = tryEval (toXML (import file)); in
     if xml.success then hashString \"md5\" (xml.value + toJSON (getContext xml.value)) else \"caught\"";
 
 fn number(name: &str, default: usize) -> usize {

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::time::Duration;
 
-use nix_exec_evaluator::{Builtin, Error, Evaluator, Foreign, Pos, Result, Value};
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Foreign, Pos, Result, Value, View};
 
 use crate::value::Form;
 
@@ -79,6 +79,17 @@ impl Effect {
             Perform::Two(_) => ev.partial(&MAKE[1], handle),
             Perform::Three(_) => ev.partial(&MAKE[2], handle),
         }
+    }
+
+    /// The error for a value that is an effect without all its arguments, if it is one.
+    #[cold]
+    pub(crate) fn unapplied(value: Value) -> Option<Error> {
+        let View::Function(function) = value.view() else { return None };
+        let name = function.first_argument()?.as_foreign::<Handle>()?.0.name;
+        let error = Error::other(format!(
+            "expected an IO value, but '{name}' has not been given all its arguments"
+        ));
+        Some(error.with_hint(format!("in a list, a call needs parentheses: [ ({name} …) ]")))
     }
 
     pub(crate) fn from_handle(handle: Value) -> &'static Self {

@@ -25,7 +25,7 @@ use crate::effect::{Action, Effect, Finish, Job, Product, duration};
 use crate::error::{Failure, cancellation, prevailing};
 use crate::runtime::{Exposure, Runtime};
 use crate::steps::do_step;
-use crate::value::{Form, Io};
+use crate::value::{Form, Io, no_io_value};
 
 /// How many IO values a fiber runs before the others, and the clock, get a look.
 const TURN: usize = 4096;
@@ -193,7 +193,7 @@ impl Fiber {
         while let Some(left) = turn.checked_sub(1) {
             *turn = left;
             let io = ev.force(next).at(pos)?;
-            let io = Io::of(io).ok_or_else(|| ev.type_error("an IO value", io)).at(pos)?;
+            let io = Io::of(io).ok_or_else(|| no_io_value(ev, io)).at(pos)?;
             pos = if io.pos == Pos::NONE { pos } else { io.pos };
             let [a, b] = io.arguments();
             next = match io.form {

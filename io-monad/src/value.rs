@@ -1,6 +1,8 @@
 //! IO values: records whose first field says what they are and where they were made.
 
-use nix_exec_evaluator::{Builtin, Evaluator, Pos, Record, RecordType, Result, Value};
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Record, RecordType, Result, Value};
+
+use crate::Effect;
 
 static IO: RecordType = RecordType { name: "nix-exec-io", description: "an IO value" };
 
@@ -31,7 +33,7 @@ impl Form {
         use Form::*;
         [
             Unit, Map, Join, Bind, Sequence, MapM, FoldM, When, Do, Fail, Try, Bracket, Parallel,
-            Timeout, Effect,
+            Timeout, Self::Effect,
         ]
     };
 
@@ -83,6 +85,11 @@ impl Io {
     pub fn arguments<const N: usize>(self) -> [Value; N] {
         std::array::from_fn(|index| self.record.field(1 + index))
     }
+}
+
+#[cold]
+pub(crate) fn no_io_value(ev: &Evaluator, value: Value) -> Error {
+    Effect::unapplied(value).unwrap_or_else(|| ev.type_error("an IO value", value))
 }
 
 /// Whether a forced value is an IO value.

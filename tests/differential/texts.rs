@@ -66,7 +66,11 @@ pub fn regular_expression(random: &mut Rng) -> String {
                 _ if random.bool() => format!("({})", sound(random, depth - 1)),
                 _ => format!("({}|{})", sound(random, depth - 1), sound(random, depth - 1)),
             };
-            atom + random.choice(["", "", "", "*", "+", "?", "{2}", "{0,2}", "{1,}"]).unwrap()
+            // Loops in loops in loops take Nix hours.
+            let quantifiers = ["", "", "?", "", "*", "+", "{2}", "{0,2}", "{1,}"];
+            let allowed =
+                if atom.matches('(').count() > 1 { &quantifiers[..3] } else { &quantifiers };
+            atom + random.choice(allowed).unwrap()
         };
         (0..random.u8(..4)).map(|_| term(random)).collect()
     }

@@ -145,6 +145,11 @@ impl Function {
         (self.0.kind() == Kind::Builtin).then(|| unsafe { &*self.0.place(0) })
     }
 
+    /// The first argument that it has been given, if it has one and waits for more.
+    pub fn first_argument(self) -> Option<Value> {
+        (self.0.kind() == Kind::Partial).then(|| self.0.field(2))
+    }
+
     /// How it was written, unless it is a builtin.
     pub fn lambda(self) -> Option<Lambda> {
         let (function, given) = self.split();

@@ -1,0 +1,1 @@
+{ args, lib }: lib.do [ lib.io.println "no parentheses" ]

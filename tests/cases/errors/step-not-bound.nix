@@ -1,0 +1,1 @@
+{ args, lib }: lib.do [ { name = lib.unit "a"; } ({ nmae }: lib.io.println nmae) ]

@@ -253,7 +253,7 @@ impl Client {
         loop {
             let result = self.send_once(request, to);
             let passing = match &result {
-                Ok(answer) => matches!(answer.status().as_u16(), 408 | 429 | 500 | 502..=504),
+                Ok(answer) => is_passing(answer.status().as_u16()),
                 Err(kind) => matches!(kind, ErrorKind::Passing(_)),
             };
             if !(passing && request.retry && attempt < self.0.settings.attempts) {
@@ -305,6 +305,11 @@ impl Client {
 }
 
 type Answer = http::Response<ureq::Body>;
+
+/// As in Nix, any server error may pass, except those that say what the server cannot do.
+fn is_passing(status: u16) -> bool {
+    matches!(status, 408 | 429 | 500..600) && !matches!(status, 501 | 505 | 511)
+}
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     headers.get("retry-after")?.to_str().ok()?.parse().ok().map(Duration::from_secs)

@@ -19,6 +19,8 @@ pub struct Response {
     /// Where to ask for the rest of the body; `None` for a file.
     source: Option<(Client, Location)>,
     received: u64,
+    /// The whole body's length, once it comes in ranges: a server may send less than was asked for.
+    total: Option<u64>,
     attempt: u32,
 }
 
@@ -39,6 +41,7 @@ impl Response {
             body: Box::new(body.into_reader()),
             source: Some((client, location)),
             received: 0,
+            total: None,
             attempt: 1,
         }
     }
@@ -70,6 +73,7 @@ impl Response {
             body,
             source: None,
             received: 0,
+            total: None,
             attempt: 1,
         })
     }
@@ -158,7 +162,12 @@ impl Response {
             let continues = range.starts_with(format!("bytes {}-", self.received).as_bytes());
             let mut body = body.into_reader();
             match head.status.as_u16() {
-                206 if unchanged && continues => return Some(Box::new(body)),
+                206 if unchanged && continues => {
+                    let total = str::from_utf8(range).ok().and_then(|text| text.split_once('/'));
+                    self.total =
+                        total.and_then(|(_, it)| it.parse().ok()).or(self.content_length());
+                    return Some(Box::new(body));
+                }
                 // The server knows no ranges: pass over what we have.
                 200 if unchanged && same("content-length") => {
                     let skipped = io::copy(&mut body.by_ref().take(self.received), &mut io::sink());
@@ -177,7 +186,12 @@ impl Response {
 impl Read for Response {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            match self.body.read(buffer) {
+            let unfinished = self.total.is_some_and(|total| self.received < total);
+            let read = self.body.read(buffer).and_then(|count| match count {
+                0 if unfinished && !buffer.is_empty() => Err(io::ErrorKind::UnexpectedEof.into()),
+                count => Ok(count),
+            });
+            match read {
                 Ok(count) => {
                     self.received += count as u64;
                     return Ok(count);

@@ -60,6 +60,36 @@ fn lasting_failures_and_posts_are_not_retried() {
 }
 
 #[test]
+fn server_errors_are_retried_as_in_nix() {
+    for (first, last) in [(507, 200), (522, 200), (501, 501), (505, 505), (511, 511)] {
+        let (url, _) = serve(vec![answer(first, "", ""), answer(200, "", "")]);
+        assert_eq!(Client::new(settings()).send(Request::get(url)).unwrap().status(), last);
+    }
+}
+
+#[test]
+fn a_token_is_not_sent_to_another_origin_even_to_resume() {
+    let whole = answer(200, "", "0123456789");
+    let (other, server) = serve(vec![whole.replace("456789", ""), whole]);
+    let (url, _) = serve(vec![answer(302, &format!("Location: {other}\r\n"), "")]);
+    let request = Request::get(url).header("Authorization", "secret");
+    let response = Client::new(settings()).send(request.header("Private-Token", "secret"));
+    assert_eq!(response.unwrap().bytes(100).unwrap(), b"0123456789");
+    assert!(!server.join().unwrap().concat().contains("secret"));
+}
+
+#[test]
+fn a_range_that_stops_short_is_not_the_end() {
+    let client = Client::new(settings());
+    let broken = answer(200, "", "0123456789").replace("456789", "");
+    let part = |range, body| answer(206, &format!("Content-Range: bytes {range}/10\r\n"), body);
+    let (url, _) = serve(vec![broken.clone(), part("4-6", "456"), part("7-9", "789")]);
+    assert_eq!(client.get(&url).unwrap().bytes(100).unwrap(), b"0123456789");
+    let (url, _) = serve(vec![broken, part("4-6", "456"), part("7-8", "78")]);
+    assert!(client.get(&url).unwrap().bytes(100).is_err());
+}
+
+#[test]
 fn a_login_follows_redirects_only_within_its_origin() {
     let (other, other_server) = serve(vec![answer(200, "", "done")]);
     let (url, server) = serve(vec![

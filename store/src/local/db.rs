@@ -5,7 +5,9 @@ use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, TransactionBehavior, params};
+use rusqlite::{
+    Connection, ErrorCode, OpenFlags, OptionalExtension, Params, TransactionBehavior, params,
+};
 use rustc_hash::FxHashMap;
 
 use super::locks::open_lock_file;
@@ -61,13 +63,22 @@ impl Db {
         };
         let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, version.is_none());
-        let mut connection = Connection::open_with_flags(folder.join("db.sqlite"), flags)?;
+        // Without the log Nix locks by making a folder, and would not see locks of the usual kind.
+        let wal = settings.flag("use-sqlite-wal", true)?;
+        let locking = if wal { "unix" } else { "unix-dotfile" };
+        let mut connection =
+            Connection::open_with_flags_and_vfs(folder.join("db.sqlite"), flags, locking)?;
         connection.busy_timeout(Duration::from_secs(3600))?;
         let sync = if settings.flag("fsync-metadata", true)? { "NORMAL" } else { "OFF" };
-        connection
-            .execute_batch(&format!("PRAGMA foreign_keys = ON; PRAGMA synchronous = {sync}"))?;
+        let pragmas = format!("PRAGMA foreign_keys = ON; PRAGMA synchronous = {sync}");
+        match connection.execute_batch(&pragmas) {
+            Err(error) if !wal && error.sqlite_error_code() == Some(ErrorCode::CannotOpen) => {
+                bail!("{error}; if the store was made with 'use-sqlite-wal' on, turn that on again")
+            }
+            other => other?,
+        }
         if version.is_none() && !version_file.exists() {
-            if settings.flag("use-sqlite-wal", true)? {
+            if wal {
                 connection.pragma_update(None, "journal_mode", "WAL")?;
             }
             create_tables(&mut connection, include_str!("schema.sql"))?;
@@ -279,4 +290,37 @@ fn hash_key(hash: &Hash) -> String {
 
 pub(super) fn missing_reference(dir: &StoreDir, path: &StorePath, reference: &StorePath) -> Error {
     crate::store::invalid_path(dir, reference).context(format!("adding '{}'", dir.print(path)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(folder: &Path, wal: &str) -> Result<Db> {
+        let mut settings = Settings::default();
+        settings.set("use-sqlite-wal", wal);
+        Db::open(folder, StoreDir::default(), &settings)
+    }
+
+    #[test]
+    fn without_the_log_the_lock_is_the_folder_that_nix_makes() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut db = open(folder.path(), "false").unwrap();
+        db.connection.busy_timeout(Duration::ZERO).unwrap();
+        let lock = folder.path().join("db.sqlite.lock");
+        fs::create_dir(&lock).unwrap();
+        assert!(db.register(&[]).unwrap_err().to_string().contains("locked"));
+        fs::remove_dir(&lock).unwrap();
+        assert_eq!(db.register(&[]), Ok(()));
+        assert!(!lock.exists());
+    }
+
+    #[test]
+    fn a_database_with_a_log_names_the_setting_that_it_needs() {
+        let folder = tempfile::tempdir().unwrap();
+        drop(open(folder.path(), "true").unwrap());
+        let error = open(folder.path(), "false").map(drop).unwrap_err().to_string();
+        assert!(error.contains("'use-sqlite-wal'"), "{error}");
+        assert_eq!(open(folder.path(), "true").unwrap().all_paths(), Ok(StorePathSet::new()));
+    }
 }

@@ -100,16 +100,18 @@ pub(super) fn relay(
 pub(super) fn read_error(input: &mut dyn Read) -> Result<()> {
     let (_type, _level) = (input.read_bytes(MAX_PATH)?, input.read_u64()?);
     let _name = input.read_bytes(MAX_PATH)?;
-    let mut message = read_message(input)?;
+    let message = read_message(input)?;
     let _has_position = input.read_u64()?;
+    // The outermost comes first.
+    let mut traces = String::new();
     input.read_list::<(), ()>(|input| {
         let (_has_position, trace) = (input.read_u64()?, read_message(input)?);
-        if message.len() < MAX_MESSAGE {
-            message = format!("{trace}: {message}");
+        if traces.len() < MAX_MESSAGE {
+            traces.extend([&trace, ": "]);
         }
         Ok(())
     })?;
-    outcome(status::MISC_FAILURE, &message)
+    outcome(status::MISC_FAILURE, &(traces + &message))
 }
 
 /// Reads how one build ended. The outer error is the connection's, the inner one the build's.
@@ -178,8 +180,9 @@ mod tests {
 
     #[test]
     fn errors_lose_their_colours_and_keep_their_traces() {
-        let bytes = encode(&format!("{ERROR}|Error|0|Error|no '\x1b[35;1ma\x1b[0m'|0|1|0|while b"));
-        assert_eq!(listen(&bytes).unwrap_err().to_string(), "while b: no 'a'");
+        let bytes =
+            encode(&format!("{ERROR}|Error|0|Error|no '\x1b[35;1ma\x1b[0m'|0|2|0|in c|0|in b"));
+        assert_eq!(listen(&bytes).unwrap_err().to_string(), "in c: in b: no 'a'");
     }
 
     #[test]

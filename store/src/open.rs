@@ -15,13 +15,13 @@ use crate::{Cancel, Config, PathInfo, Result, Store, StoreDir, StorePath, StoreU
 
 /// Opens the store that the setting `store` names.
 pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
-    open_uri(&config.settings.get("store").unwrap_or("auto").parse()?, config)
+    open_uri(&config.settings.text("store")?.unwrap_or("auto").parse()?, config)
 }
 
 /// The stores that [`open`] may give. For `embedded` they are two, and it takes a millisecond to
 /// learn which: time that someone who only looks for a file in them can save.
 pub fn open_candidates(config: &Arc<Config>) -> Result<Vec<Arc<dyn Store>>> {
-    let uri: StoreUri = config.settings.get("store").unwrap_or("auto").parse()?;
+    let uri: StoreUri = config.settings.text("store")?.unwrap_or("auto").parse()?;
     let scheme = if uri.scheme == "auto" { choose_scheme(&uri) } else { &uri.scheme };
     if scheme != "embedded" {
         return Ok(vec![open_uri(&uri, config)?]);

@@ -152,6 +152,11 @@ impl Settings {
         self.last(name).map(|it| it.value.as_str())
     }
 
+    /// Like [`get`](Self::get), but it fails rather than alter a value that is not UTF-8.
+    pub(crate) fn text(&self, name: &str) -> Result<Option<&str>> {
+        self.last(name).map(|it| utf8(&it.raw).context(|| format!("setting '{name}'"))).transpose()
+    }
+
     /// The file or folder that `name` names, unless it is empty.
     pub fn path(&self, name: &str) -> Option<PathBuf> {
         self.last(name).filter(|it| !it.raw.is_empty()).map(|it| it.raw.clone().into())
@@ -215,10 +220,10 @@ impl Settings {
     }
 
     /// The assignments that did not come from the system's file, in order: what a daemon is told.
-    pub fn overrides(&self) -> impl Iterator<Item = (String, &str)> {
-        self.assignments[self.from_system..].iter().map(|it| {
-            (format!("{}{}", if it.appends { "extra-" } else { "" }, it.name), it.value.as_str())
-        })
+    pub fn overrides(&self) -> impl Iterator<Item = (String, &OsStr)> {
+        self.assignments[self.from_system..]
+            .iter()
+            .map(|it| (format!("{}{}", if it.appends { "extra-" } else { "" }, it.name), &*it.raw))
     }
 
     /// Whether the experimental feature that Nix calls `feature` is on.
@@ -282,6 +287,10 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
+fn utf8(text: &OsStr) -> Result<&str> {
+    text.to_str().ok_or_else(|| Error::new(format!("{text:?} is not UTF-8")))
+}
+
 fn invalid(name: &str, text: &str) -> Error {
     Error::new(format!("setting '{name}' has invalid value '{text}'"))
 }
@@ -332,7 +341,7 @@ impl StoreDir {
     /// `$NIX_STORE_DIR`, else `$NIX_STORE`, else `/nix/store`.
     pub fn from_environment() -> Result<Self> {
         let dir = variable("NIX_STORE_DIR").or_else(|| variable("NIX_STORE"));
-        dir.map_or(Ok(Self::default()), |dir| Self::new(&dir.to_string_lossy()))
+        dir.map_or(Ok(Self::default()), |dir| Self::new(utf8(dir.as_os_str())?))
             .context(|| "reading NIX_STORE_DIR or NIX_STORE")
     }
 }
@@ -381,6 +390,16 @@ mod tests {
         }
         let settings = read("cores = many\nkeep-going = maybe", &file).unwrap();
         assert!(settings.cores().is_err() && settings.flag("keep-going", false).is_err());
+    }
+
+    #[test]
+    fn values_that_are_not_utf8_are_kept_or_refused() {
+        let mut settings = Settings::default();
+        settings.read(b"store = /caf\xe9", Path::new("nix.conf"), 0).unwrap();
+        assert_eq!(settings.overrides().next().unwrap().1.as_bytes(), b"/caf\xe9");
+        let config = crate::Config { settings, ..Default::default() };
+        let error = crate::open(&config.into()).map(drop).unwrap_err();
+        assert_eq!(error.to_string(), r#"setting 'store': "/caf\xE9" is not UTF-8"#);
     }
 
     #[test]

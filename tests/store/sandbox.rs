@@ -1,6 +1,8 @@
 //! What a builder can and cannot reach, and what happens where namespaces are forbidden.
 
+use std::ffi::{OsStr, OsString};
 use std::net::TcpListener;
+use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
 
 use super::place::{Place, Run, with_embedded_store, with_folder_store};
@@ -42,6 +44,20 @@ fn a_builder_reads_only_what_it_declares() {
             place.read(&place.build(r#"bare "a" {} "echo /bin/* /usr/bin/* > $out""#).ok().out),
             "/bin/sh /usr/bin/*\n"
         );
+    });
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn sandbox_paths_need_not_be_utf8() {
+    with_folder_store(|place| {
+        let plain = place.write("plain", "latin");
+        let file = plain.with_file_name(OsStr::from_bytes(b"caf\xe9"));
+        std::fs::rename(plain, &file).unwrap();
+        let mut build = place.build(r#"sh "a" {} "cat /given > $out""#);
+        let mut config = OsString::from("substituters =\nextra-sandbox-paths = /given=");
+        config.push(file);
+        assert_eq!(place.read(&build.env("NIX_CONFIG", config).ok().out), "latin");
     });
 }
 

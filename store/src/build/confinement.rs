@@ -1,9 +1,13 @@
 //! What a builder is allowed to see.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Once;
+
+use bstr::ByteSlice;
 
 use super::attrs::Attrs;
 use super::job::Build;
@@ -70,7 +74,8 @@ pub(super) fn system_dependencies(build: &Build<'_>) -> Result<Vec<PathBuf>> {
     if wanted.is_empty() {
         return Ok(Vec::new());
     }
-    let allowed = build.store.config().settings.list("allowed-system-deps", SYSTEM_FOLDERS);
+    let default: Vec<_> = SYSTEM_FOLDERS.iter().map(OsStr::new).collect();
+    let allowed = build.store.config().settings.paths("allowed-system-deps", &default);
     let allowed: Vec<_> =
         allowed.into_iter().filter_map(|folder| fs::canonicalize(folder).ok()).collect();
     let check = |path: String| {
@@ -132,11 +137,13 @@ pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Ja
 /// Yields the closure of those that are in the store.
 fn share_sandbox_paths(store: &LocalStore, jail: &mut Jail) -> Result<StorePathSet> {
     let mut in_store = StorePathSet::new();
-    for entry in store.config().settings.list("sandbox-paths", &[]) {
+    for entry in store.config().settings.paths("sandbox-paths", &[]) {
+        let entry = entry.as_bytes();
         let (entry, optional) =
-            entry.strip_suffix('?').map_or((entry, false), |entry| (entry, true));
-        let (at, source) = entry.split_once('=').unwrap_or((entry, entry));
-        let (at, mut source) = (Path::new(at), PathBuf::from(source));
+            entry.strip_suffix(b"?").map_or((entry, false), |entry| (entry, true));
+        let (at, source) = entry.split_once_str("=").unwrap_or((entry, entry));
+        let (at, mut source) =
+            (Path::new(OsStr::from_bytes(at)), PathBuf::from(OsStr::from_bytes(source)));
         let mut writable = true;
         if let Ok(rest) = source.strip_prefix(store.dir().as_str()) {
             writable = false;

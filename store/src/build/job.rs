@@ -177,7 +177,7 @@ impl Build<'_> {
 
     fn run_in_sandbox(&self, folder: &Path, monitor: &mut Monitor, cancel: &Cancel) -> Result<()> {
         let inside =
-            Path::new(self.store.config().settings.get("sandbox-build-dir").unwrap_or("/build"));
+            Path::new(self.store.config().settings.text("sandbox-build-dir")?.unwrap_or("/build"));
         let start = || {
             let program = environment::prepare(self, folder, inside)?;
             confinement::jail(self, folder, inside)?.start(&program, inside, self.scratch.path())

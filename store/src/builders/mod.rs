@@ -20,7 +20,7 @@ pub(crate) fn remote_builders(config: &Arc<Config>) -> Result<Option<Box<dyn Rem
         let folder = variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into());
         format!("@{}/machines", folder.display())
     };
-    let text = settings.get("builders").map_or_else(default, str::to_owned);
+    let text = settings.text("builders")?.map_or_else(default, str::to_owned);
     let machines = machines::parse(&text, &settings.system())?;
     let builders: Vec<_> = machines.into_iter().map(Builder::new).collect();
     Ok((!builders.is_empty()).then(|| Box::new(Fleet(Mutex::new(builders))) as _))

@@ -44,16 +44,17 @@ pub(super) fn write(out: &mut dyn Write, config: &Config) -> Result<()> {
 }
 
 /// The daemon takes one value for each name, in no order, so assignments are folded here.
-fn overrides(settings: &Settings) -> BTreeMap<String, String> {
+fn overrides(settings: &Settings) -> BTreeMap<String, Vec<u8>> {
     let forwarded = |name: &str| FORWARDED.split(' ').any(|known| known == name);
-    let mut folded = BTreeMap::<String, String>::new();
+    let mut folded = BTreeMap::<String, Vec<u8>>::new();
     for (name, value) in settings.overrides() {
+        let value = value.as_encoded_bytes();
         if forwarded(&name) {
             folded.remove(&format!("extra-{name}"));
             folded.insert(name, value.to_owned());
         } else if let Some(list) = name.strip_prefix("extra-").filter(|list| forwarded(list)) {
             let key = if folded.contains_key(list) { list } else { &name };
-            folded.entry(key.to_owned()).or_default().extend([" ", value]);
+            folded.entry(key.to_owned()).or_default().extend([b" ", value].concat());
         }
     }
     // An untrusted user may choose among trusted caches, but only by sending the whole list.
@@ -62,7 +63,7 @@ fn overrides(settings: &Settings) -> BTreeMap<String, String> {
         ("trusted-public-keys", DEFAULT_KEYS),
     ] {
         if folded.remove(&format!("extra-{name}")).is_some() {
-            folded.insert(name.to_owned(), settings.list(name, default).join(" "));
+            folded.insert(name.to_owned(), settings.list(name, default).join(" ").into());
         }
     }
     folded
@@ -86,8 +87,10 @@ mod tests {
         ] {
             settings.set(name, value);
         }
-        let sent: Vec<_> =
-            overrides(&settings).iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let sent: Vec<_> = overrides(&settings)
+            .iter()
+            .map(|(name, value)| format!("{name}={}", value.escape_ascii()))
+            .collect();
         assert_eq!(
             sent,
             ["extra-platforms=x", "extra-sandbox-paths= /a /b", "system-features=a b"]

@@ -1,7 +1,5 @@
 //! `--generate`: a program's man page and shell completions, made from its flags.
 
-use std::io::{ErrorKind, Write};
-
 use clap::{Command, ValueEnum};
 use clap_complete::Shell;
 use clap_mangen::Man;
@@ -26,8 +24,5 @@ pub fn print(kind: Kind, mut command: Command) -> Result<(), Ending> {
         Kind::Zsh => clap_complete::generate(Shell::Zsh, &mut command, name, &mut text),
         Kind::Fish => clap_complete::generate(Shell::Fish, &mut command, name, &mut text),
     }
-    match std::io::stdout().write_all(&text) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written.context(|| "writing to standard output")?),
-    }
+    crate::print(&text)
 }

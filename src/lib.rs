@@ -6,11 +6,20 @@ pub mod generate;
 mod memory;
 pub mod options;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use nix_exec_builtins::Ending;
 use nix_exec_io_monad::{Stop, die_of};
+use nix_exec_store::Context;
+
+/// Writes a program's whole answer to standard output. A reader that has gone is no error.
+pub fn print(text: &[u8]) -> Result<(), Ending> {
+    match std::io::stdout().write_all(text) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written.context(|| "writing to standard output")?),
+    }
+}
 
 /// Reports how the work ended, and ends the program likewise.
 pub fn conclude(outcome: Result<(), Ending>) -> ExitCode {

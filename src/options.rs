@@ -51,6 +51,15 @@ impl NixOptions {
         for (name, value) in &self.settings.0 {
             settings.set(name, value);
         }
+        // Otherwise a slip would show only once a build starts, and as that build's failure.
+        for (name, _) in &self.settings.0 {
+            match name.as_str() {
+                "max-jobs" => _ = settings.max_jobs()?,
+                "cores" => _ = settings.cores()?,
+                "timeout" | "max-silent-time" => _ = settings.seconds(name)?,
+                _ => {}
+            }
+        }
         let level = Level::from_number(
             Level::Info as i64 + i64::from(self.verbose) - i64::from(self.quiet),
         );

@@ -1,7 +1,6 @@
 //! `nix-exec SCRIPT`.
 
 use std::ffi::OsString;
-use std::io::Write;
 
 use clap::{CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
@@ -54,19 +53,27 @@ pub struct Flags {
     #[arg(long, value_name = "WHAT", exclusive = true)]
     generate: Option<generate::Kind>,
 
+    /// Reaches this parser only where it is misplaced.
+    #[arg(long = "as", id = "TOOL", hide = true, value_parser = must_come_first)]
+    _tool: Option<String>,
+
     #[command(flatten)]
     nix: NixOptions,
 }
 
+fn must_come_first(_: &str) -> Result<String, &'static str> {
+    Err("'--as' must come first, with all options after the tool's name")
+}
+
 pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
-    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix } =
+    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix, .. } =
         options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
     if let Some(kind) = generate {
         return generate::print(kind, Flags::command());
     }
     if print_prefix {
         let line = [nix_exec_builtins::prefix()?.as_os_str().as_encoded_bytes(), b"\n"].concat();
-        return std::io::stdout().write_all(&line).map_err(|error| Ending::failed(error, 1));
+        return nix_exec::print(&line);
     }
     let config = nix.config()?;
     let mut setup = nix.setup(config);

@@ -146,6 +146,48 @@ fn help_succeeds_and_a_mistake_has_status_1() {
 }
 
 #[test]
+fn a_mistaken_option_is_named_before_the_script_runs() {
+    let home = Home::new();
+    for (flags, message) in [
+        (&["-j", "x"][..], "'max-jobs' has invalid value 'x'"),
+        (&["--cores", "x"], "'cores' has invalid value 'x'"),
+        (&["--option", "timeout", "1m"], "'timeout' has invalid value '1m'"),
+        (&["-v", "--as", "nix-build"], "'--as' must come first"),
+    ] {
+        let error = home.nix_exec().args(flags).args(["-E", PRINT_ARGS]).fails_with(1);
+        assert_contains(&error, message);
+    }
+}
+
+#[test]
+fn a_mistaken_build_says_what_is_lacking() {
+    let home = Home::new();
+    let build =
+        |what: &str| home.script(&format!("io.build (with import <nix-exec/host>; {what})"));
+    let unwritten = build(r#"writeText "a" "b""#).env("NIX_REMOTE", "dummy://").fails_with(1);
+    assert_contains(&unwritten, "writes nothing to the store");
+    assert_contains(
+        &build("stdenv.mkDerivation { }").fails_with(1),
+        "error: mkDerivation needs a 'name'",
+    );
+}
+
+#[test]
+fn a_mistaken_path_fails_and_a_dangling_link_is_written_through() {
+    let home = Home::new();
+    home.write("folder/other", "");
+    let links = [("folder/first", "second"), ("folder/second", "new"), ("circle", "circle")];
+    for (link, target) in links {
+        symlink(target, home.path().join(link)).unwrap();
+    }
+    home.script(r#"io.writeFile "folder/first" "text""#).succeeds();
+    assert_eq!(std::fs::read(home.path().join("folder/new")).unwrap(), b"text");
+    assert_contains(&home.script(r#"io.writeFile "circle" """#).fails_with(1), "symbolic links");
+    assert!(links.iter().all(|(link, _)| home.path().join(link).is_symlink()));
+    assert_contains(&home.script(r#"io.mkdir """#).fails_with(1), "No such file");
+}
+
+#[test]
 fn trace_io_names_each_effect_and_its_place() {
     let home = Home::new();
     home.write(

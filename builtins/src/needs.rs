@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 use indexmap::IndexSet;
 use nix_exec_evaluator::{Context, Dependency, Error, Evaluator, Result, Str};
 use nix_exec_io_monad::Action;
-use nix_exec_store::{Cancel, DerivingPath, OutputName, StorePath, Target};
+use nix_exec_store::{Cancel, Context as _, DerivingPath, OutputName, StorePath, Target};
 use rustc_hash::FxBuildHasher;
 
 use crate::errors::{STORE, StoreResult};
@@ -97,7 +97,12 @@ impl Session {
         let store = self.store.store()?.clone();
         let mut outputs = Vec::new();
         for need in self.needs.of(context) {
-            store.require(need.root())?;
+            let required = store.require(need.root());
+            if self.store.is_read_only() {
+                required.context(|| "this run writes nothing to the store (see '--store' and '--read-write-mode')")?;
+            } else {
+                required?;
+            }
             if let Need::Output(..) = need {
                 outputs.push(need.deriving_path());
             }

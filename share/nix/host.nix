@@ -112,7 +112,11 @@ let
     in
     derivation (
       {
-        name = "${attrs.pname}-${attrs.version}";
+        name =
+          if attrs ? pname && attrs ? version then
+            "${attrs.pname}-${attrs.version}"
+          else
+            throw "mkDerivation needs a 'name', or a 'pname' and a 'version'";
         system = builtins.currentSystem;
         builder = shell;
         args = [ builder ];

@@ -1,14 +1,13 @@
 //! `nix-script`: flags in, exit status out.
 
 use std::ffi::OsString;
-use std::io::{ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use clap::{Args, CommandFactory, Parser, ValueHint};
-use nix_exec::generate;
 use nix_exec::options::{self, NixOptions};
+use nix_exec::{generate, print};
 use nix_exec_builtins::Ending;
 use nix_exec_script::{Cache, Directives, Expression, Goal, Script, ShellOptions};
 use nix_exec_store::{Context, Error};
@@ -186,11 +185,4 @@ fn start_again() -> Error {
     let error =
         Command::new("/proc/self/exe").arg("--just-built").args(std::env::args_os().skip(1)).exec();
     Error::from(error).context("starting nix-script again after the build")
-}
-
-fn print(text: &[u8]) -> Result<(), Ending> {
-    match std::io::stdout().write_all(text) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written.context(|| "writing to standard output")?),
-    }
 }

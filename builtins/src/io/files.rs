@@ -43,7 +43,10 @@ pub(super) static EFFECTS: &[Effect] = &[
     Effect::binary("writeFile", |ev, path, contents| write(ev, path, contents, Writing::Replace)),
     Effect::binary("appendFile", |ev, path, contents| write(ev, path, contents, Writing::Append)),
     Effect::unary("mkdir", |ev, path| {
-        change(ev, path, "make the folder", |path| fs::create_dir_all(path))
+        // `create_dir_all` alone takes the empty path for a folder that is there.
+        change(ev, path, "make the folder", |path| {
+            fs::create_dir_all(path).and_then(|()| path.metadata().map(drop))
+        })
     }),
     Effect::unary("remove", |ev, path| {
         change(ev, path, "remove", |path| match fs::remove_file(path) {
@@ -202,7 +205,7 @@ fn is_descriptor(path: &Path) -> bool {
 /// Readers see the old contents or the new, never a part. The file keeps its mode and, where that
 /// is allowed, its owner; a symbolic link to it stays one.
 fn replace(path: &Path, old: Option<fs::Metadata>, contents: &[u8]) -> io::Result<()> {
-    let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let path = behind_links(path)?;
     let mut new = beside(&path, |temporary| File::create_new(temporary))?;
     if let Some(old) = old {
         _ = std::os::unix::fs::fchown(new.as_file(), Some(old.uid()), Some(old.gid()));
@@ -210,6 +213,17 @@ fn replace(path: &Path, old: Option<fs::Metadata>, contents: &[u8]) -> io::Resul
     }
     new.as_file_mut().write_all(contents)?;
     Ok(new.persist(path).map(drop)?)
+}
+
+/// The file that `path` leads to, which need not exist yet.
+fn behind_links(path: &Path) -> io::Result<PathBuf> {
+    let Ok(target) = path.read_link() else { return Ok(path.into()) };
+    match path.canonicalize() {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            behind_links(&path.with_file_name(target))
+        }
+        outcome => outcome,
+    }
 }
 
 /// Makes a file under a new name in the folder of `path`. It is removed unless it is persisted.

@@ -340,3 +340,14 @@ fn a_line_read_from_a_pipe_leaves_the_rest_for_commands() {
     assert_eq!(output.lines().map(Result::unwrap).collect::<Vec<_>>(), [&long, "second", "third"]);
     assert!(child.wait().unwrap().success());
 }
+
+#[test]
+fn a_misspelt_or_empty_store_address_is_refused() {
+    let home = Home::new();
+    for address in ["local?rot=folder", "local?root="] {
+        // It only asks for the store's name, so that a fault here creates nothing.
+        let mut command = home.script("io.print __storeDir");
+        assert_contains(&command.env("NIX_REMOTE", address).fails_with(1), "does not say where");
+    }
+    assert_contains(&home.script("io.copyClosure \"\" [ ]").fails_with(1), "needs the address");
+}

@@ -14,6 +14,9 @@ pub(super) static EFFECTS: &[Effect] = &[Effect::binary("copyClosure", copy)];
 fn copy(ev: &Evaluator, store: Value, wanted: Value) -> Result<Action> {
     let uri = String::from_utf8(ev.coerce(store, Coercion::IN_PLACE)?.to_vec());
     let uri = uri.map_err(|_| Error::other("the address of a store must be UTF-8"))?;
+    if uri.is_empty() {
+        return Err(Error::other("'copyClosure' needs the address of a store, and was given \"\""));
+    }
     let mut uri: StoreUri = uri.parse().failing_as(STORE)?;
     build(ev, wanted, move |ev, built| {
         let (session, from) = (Session::of(ev), store_of(ev)?);

@@ -21,14 +21,23 @@ pub(crate) struct Schedule {
     full_at: usize,
     /// For tests: collect at every so many safe points, and overwrite what died.
     stress: Option<u32>,
-    safe_points: u32,
+    /// Since the last such collection, and those since the last full one.
+    safe_points: usize,
+    stressed: usize,
     /// Keep the thunks that short lists came from, by which printing tells them apart.
     keep_list_thunks: bool,
 }
 
 impl Schedule {
     pub fn new(stress: Option<u32>, keep_list_thunks: bool) -> Self {
-        Self { nursery: NURSERY, full_at: FIRST_FULL, stress, safe_points: 0, keep_list_thunks }
+        Self {
+            nursery: NURSERY,
+            full_at: FIRST_FULL,
+            stress,
+            safe_points: 0,
+            stressed: 0,
+            keep_list_thunks,
+        }
     }
 
     pub(super) fn is_due(&self, space: &Space) -> bool {
@@ -61,11 +70,20 @@ impl Heap {
         let (before, mut full) = (space.old, space.old >= schedule.full_at);
         if let Some(period) = schedule.stress {
             self.poll.request();
-            schedule.safe_points = schedule.safe_points.wrapping_add(1);
-            if !schedule.safe_points.is_multiple_of(period) {
+            // Less often as each collection gets dearer, or deep and large runs would never end.
+            schedule.safe_points += 1;
+            let is_forced = schedule.nursery == 0;
+            if !is_forced
+                && schedule.safe_points < period as usize * (1 + (stack.len() >> 16).pow(2))
+            {
                 return;
             }
-            full |= (schedule.safe_points / period).is_multiple_of(61);
+            schedule.safe_points = 0;
+            schedule.stressed += 1;
+            full |= schedule.stressed >= 61 * (1 + (space.old >> 16));
+            if full {
+                schedule.stressed = 0;
+            }
         }
         if self.paused.get() || !schedule.is_due(&space) {
             return;

@@ -24,6 +24,16 @@ pub(crate) struct Layout {
 impl Layout {
     /// `local`, with Nix's parameters `root`, `store`, `real`, `state` and `log`.
     pub fn local(uri: &StoreUri) -> Result<Self> {
+        // A misspelt `root` would mean the machine's own `/nix`.
+        const PLACES: [&str; 5] = ["root", "store", "state", "log", "real"];
+        let is_placed =
+            !uri.location.is_empty() || PLACES.iter().any(|key| uri.param(key).is_some());
+        if let Some(key) = uri.params.keys().next().filter(|_| !is_placed) {
+            let known = PLACES.join(", ");
+            bail!(
+                "the parameter '{key}' does not say where the store is; give one of {known} a value"
+            );
+        }
         let absolute = |path: &str| path::absolute(path).at("locating", Path::new(path));
         let root = uri.param("root").or(Some(uri.location.as_str()).filter(|it| !it.is_empty()));
         let dir = uri.store_dir()?;

@@ -53,7 +53,26 @@ struct Entry {
 
 pub(crate) struct Symbols {
     entries: Vec<Entry>,
-    by_name: HashTable<(u32, Symbol, Str)>,
+    by_name: HashTable<Slot>,
+}
+
+struct Slot {
+    hash: u32,
+    symbol: Symbol,
+    head: u64,
+    name: Str,
+}
+
+/// The length, up to eight, and the first seven bytes. For a shorter name that is all there is,
+/// which spares a look at memory that is seldom in the cache.
+#[inline]
+fn head(name: &[u8]) -> u64 {
+    match name.first_chunk() {
+        Some(&bytes) => u64::from_le_bytes(bytes) << 8 | 8,
+        None => {
+            name.iter().rfold(0, |head, &byte| head << 8 | u64::from(byte)) << 8 | name.len() as u64
+        }
+    }
 }
 
 fn hash(name: &[u8]) -> u32 {
@@ -79,8 +98,11 @@ impl Symbols {
 
     #[inline]
     fn find(&self, name: &[u8], hash: u32) -> Option<Symbol> {
-        let is_it = |&(other, _, text): &(u32, Symbol, Str)| other == hash && *text == *name;
-        self.by_name.find(widen(hash), is_it).map(|&(_, symbol, _)| symbol)
+        let head = head(name);
+        let is_it = |slot: &Slot| {
+            slot.hash == hash && slot.head == head && (name.len() < 8 || *slot.name == *name)
+        };
+        self.by_name.find(widen(hash), is_it).map(|slot| slot.symbol)
     }
 
     #[inline]
@@ -98,7 +120,8 @@ impl Symbols {
         let name = Str::constant(arena, name);
         name.cache_symbol(symbol);
         self.entries.push(Entry { name, prefix: u64::from_be_bytes(prefix) });
-        self.by_name.insert_unique(widen(hash), (hash, symbol, name), |&(hash, ..)| widen(hash));
+        let slot = Slot { hash, symbol, head: head(&name), name };
+        self.by_name.insert_unique(widen(hash), slot, |slot| widen(slot.hash));
         symbol
     }
 }
@@ -150,5 +173,23 @@ impl Evaluator {
             one.0.cmp(&other.0).then_with(|| text(one.1).cmp(text(other.1)))
         });
         order.into_iter().map(move |(_, name, pos, index)| Attr { name, pos, value: values[index] })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_with_one_hash_are_told_apart() {
+        let arena = Arena::default();
+        let mut symbols = Symbols::new(&arena);
+        let names =
+            ["", "\0", "a", "a\0", "abcdefg", "abcdefg\0", "abcdefgh", "abcdefghi", "abcdefghj"];
+        for name in names.map(str::as_bytes) {
+            assert_eq!(symbols.find(name, 7), None);
+            let symbol = symbols.add(&arena, name, 7);
+            assert_eq!(symbols.find(name, 7), Some(symbol));
+        }
     }
 }

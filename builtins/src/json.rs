@@ -12,6 +12,7 @@ use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
 use crate::files::encoding_hint;
 use crate::grisu;
+use crate::strings::without_nulls;
 
 pub(crate) static BUILTINS: &[Builtin] = &[
     Builtin::unary("toJSON", |ev, value| to_json(ev, value).map(Value::from)).strict(),
@@ -160,17 +161,6 @@ struct Reader<'a> {
     pending: &'a RefCell<Vec<(Symbol, Value)>>,
 }
 
-impl Reader<'_> {
-    fn text<E: de::Error>(text: &str) -> Result<&str, E> {
-        match text.contains('\0') {
-            true => {
-                Err(E::custom("a string with null bytes cannot be represented as a Nix string"))
-            }
-            false => Ok(text),
-        }
-    }
-}
-
 impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Value;
 
@@ -210,7 +200,7 @@ impl<'de> Visitor<'de> for Reader<'_> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
-        Ok(self.ev.string(Self::text(text)?))
+        Ok(self.ev.string(without_nulls(text).map_err(E::custom)?))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {

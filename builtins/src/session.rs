@@ -208,10 +208,8 @@ pub(crate) fn background<T: Send + 'static>(
     work: impl FnOnce(&Cancel) -> Result<T> + Send + 'static,
     finish: impl FnOnce(&Evaluator, T) -> Result<Action> + 'static,
 ) -> Action {
-    let (cancel, switch) = {
-        let cancel = Cancel::default();
-        (cancel.clone(), cancel)
-    };
+    let cancel = Cancel::default();
+    let switch = cancel.clone();
     Job::new(move || work(&cancel), |ev, product| finish(ev, product?))
         .on_cancel(move || switch.cancel())
         .into()

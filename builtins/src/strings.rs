@@ -63,6 +63,14 @@ fn part(ev: &Evaluator, whole: Str, part: &[u8]) -> Value {
     }
 }
 
+/// Refuses text from JSON or TOML that Nix could not hold.
+pub(crate) fn without_nulls(text: &str) -> Result<&str, &'static str> {
+    match text.contains('\0') {
+        true => Err("a string with null bytes cannot be represented as a Nix string"),
+        false => Ok(text),
+    }
+}
+
 /// What follows the last slash, not counting one at the end.
 pub(crate) fn base_name(path: &[u8]) -> &[u8] {
     let path = path.strip_suffix(b"/").unwrap_or(path);

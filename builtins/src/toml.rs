@@ -5,6 +5,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::Session;
 use crate::files::encoding_hint;
+use crate::strings::without_nulls;
 
 pub(crate) static BUILTINS: &[Builtin] = &[Builtin::unary("fromTOML", |ev, text| {
     let text = ev.force_plain_string(text)?;
@@ -20,10 +21,7 @@ fn invalid(reason: impl std::fmt::Display) -> Error {
 }
 
 fn checked(text: &str) -> Result<&str> {
-    match text.contains('\0') {
-        true => Err(invalid("a string with null bytes cannot be represented as a Nix string")),
-        false => Ok(text),
-    }
+    without_nulls(text).map_err(invalid)
 }
 
 fn convert(ev: &Evaluator, value: &DeValue) -> Result<Value> {

@@ -44,6 +44,10 @@ impl From<Stop> for Error {
     }
 }
 
+pub(crate) fn no_thread(error: std::io::Error) -> Error {
+    Failure("io").error(format!("cannot start a thread: {error}"))
+}
+
 /// What a cancelled fiber fails with.
 pub(crate) fn cancellation() -> Error {
     Error::new(ErrorKind::Interrupted, "interrupted")

@@ -10,7 +10,7 @@ use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 use crate::effect::Action;
-use crate::error::{Failure, Stop};
+use crate::error::{Failure, Stop, no_thread};
 use crate::fiber::{Pause, Step};
 use crate::scheduler::Scheduler;
 use crate::signals;
@@ -156,9 +156,7 @@ impl Runtime {
         let watchdog = match self.watchdog.get() {
             Some(watchdog) => watchdog,
             None => {
-                let started = Watchdog::start(ev.interrupter()).map_err(|error| {
-                    Failure("io").error(format!("cannot start a thread: {error}"))
-                })?;
+                let started = Watchdog::start(ev.interrupter()).map_err(no_thread)?;
                 self.watchdog.get_or_init(|| started)
             }
         };

@@ -12,7 +12,7 @@ use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
 use rustc_hash::FxHashMap;
 
 use crate::effect::{Finish, Job, Product};
-use crate::error::{Failure, cancellation, is_cancellation, prevailing};
+use crate::error::{Failure, cancellation, is_cancellation, no_thread, prevailing};
 use crate::fiber::{Fiber, Pause, Step};
 use crate::runtime::{Exposure, Runtime};
 
@@ -179,7 +179,7 @@ impl<'a> Scheduler<'a> {
             _ = deliveries.send((id, ticket, catch_unwind(AssertUnwindSafe(work))));
             alarm.ring();
         });
-        thread.map_err(|error| Failure("io").error(format!("cannot start a thread: {error}")))?;
+        thread.map_err(no_thread)?;
         self.task(id).state =
             State::Working { ticket, finish, cancel: cancel.map_or(Cancel::Abandon, Cancel::Ask) };
         Ok(())

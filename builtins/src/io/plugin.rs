@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bstr::ByteSlice;
 use nix_exec_evaluator::{Coercion, Context, Evaluator, Result, Str};
-use nix_exec_io_monad::{Effect, Failure};
+use nix_exec_io_monad::Effect;
 use nix_exec_plugins::{FAILURE, Host, Realised};
 use nix_exec_store::{
     Cancel, DerivingPath, OutputName, OutputsSpec, Store, StorePath, StoreUri, Target,
@@ -16,12 +16,10 @@ use nix_exec_store::{
 };
 
 use crate::Session;
-use crate::errors::StoreResult;
+use crate::errors::{STORE, StoreResult};
 use crate::locate::{Link, os_path};
 use crate::lookup::absolute;
 use crate::needs::Need;
-
-const STORE: Failure = Failure("store");
 
 pub(super) static EFFECTS: &[Effect] =
     &[Effect::ternary("dlopen", |ev, file, symbol, arguments| {

@@ -1,5 +1,7 @@
 //! The compression formats of binary caches and source archives, as streams.
 //!
+//! [`Format`] is any format that can be read, and [`Compression`] one that can be written too.
+//!
 //! ```
 //! use nix_exec_store::compression::Compression;
 //! use std::io::{Read, Write};
@@ -14,17 +16,15 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+mod decode;
+
 use std::fmt;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::str::FromStr;
 
-use liblzma::stream::{CONCATENATED, Stream};
+pub use decode::{Decoder, Format};
 
-/// The most memory that an xz stream may ask for. `xz -9` needs 65 MiB.
-const XZ_MEMORY_LIMIT: u64 = 1 << 30;
-const BUFFER_SIZE: usize = 64 << 10;
-
-/// A compression format. It parses from and prints as the name in a `.narinfo`.
+/// A format that can be written. It parses from and prints as the name in a `.narinfo`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Compression {
     /// The bytes as they are.
@@ -39,21 +39,20 @@ pub enum Compression {
     Gzip,
 }
 
-/// A name that is not one of [`Compression`]'s.
+/// A name that is not one of [`Format`]'s, or of [`Compression`]'s.
 #[derive(Debug, thiserror::Error)]
-#[error("unknown compression method '{0}'; the known ones are none, xz, zstd, bzip2 and gzip")]
-pub struct UnknownCompression(String);
+#[error("unknown compression method '{name}'; {known}")]
+pub struct UnknownCompression {
+    name: String,
+    known: &'static str,
+}
 
 impl Compression {
+    const ALL: [Self; 5] = [Self::None, Self::Xz, Self::Zstd, Self::Bzip2, Self::Gzip];
+
     /// The name in a `.narinfo`.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::None => "none",
-            Self::Xz => "xz",
-            Self::Zstd => "zstd",
-            Self::Bzip2 => "bzip2",
-            Self::Gzip => "gzip",
-        }
+        Format::from(self).name()
     }
 
     /// The usual end of a file's name, with its dot; empty for `None`.
@@ -67,36 +66,14 @@ impl Compression {
         }
     }
 
-    /// The format of a stream that begins with `start`. Ten bytes are enough.
+    /// As [`Format::detect`], but `None` for a format that cannot be written.
     pub fn detect(start: &[u8]) -> Self {
-        match start {
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
-            // A frame, or the skippable frame that pzstd puts first.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
-            // "BZh9" could begin a file name in a tar header, so look at the block's mark too.
-            [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
-                if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8P\x90") =>
-            {
-                Self::Bzip2
-            }
-            [0x1f, 0x8b, ..] => Self::Gzip,
-            _ => Self::None,
-        }
+        Format::detect(start).name().parse().unwrap_or(Self::None)
     }
 
-    /// Decompresses `input`. Concatenated streams read as one; a truncated one is an error.
+    /// As [`Format::decoder`].
     pub fn decoder<R: Read>(self, input: R) -> io::Result<Decoder<R>> {
-        let input = BufReader::with_capacity(BUFFER_SIZE, input);
-        Ok(Decoder(match self {
-            Self::None => Decoding::None(input),
-            Self::Xz => {
-                let stream = Stream::new_stream_decoder(XZ_MEMORY_LIMIT, CONCATENATED)?;
-                Decoding::Xz(liblzma::bufread::XzDecoder::new_stream(input, stream))
-            }
-            Self::Zstd => Decoding::Zstd(zstd::Decoder::with_buffer(input)?),
-            Self::Bzip2 => Decoding::Bzip2(bzip2::bufread::MultiBzDecoder::new(input)),
-            Self::Gzip => Decoding::Gzip(Box::new(flate2::bufread::MultiGzDecoder::new(input))),
-        }))
+        Ok(Format::from(self).decoder(input))
     }
 
     /// Compresses into `output`. A `level` outside the format's range counts as the nearest in it.
@@ -122,42 +99,27 @@ impl FromStr for Compression {
     type Err = UnknownCompression;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        [Self::None, Self::Xz, Self::Zstd, Self::Bzip2, Self::Gzip]
-            .into_iter()
-            .find(|method| method.name() == name)
-            .ok_or_else(|| UnknownCompression(name.to_owned()))
+        let known = "those that can be written are none, xz, zstd, bzip2 and gzip";
+        let found = Self::ALL.into_iter().find(|method| method.name() == name);
+        found.ok_or_else(|| UnknownCompression { name: name.to_owned(), known })
+    }
+}
+
+impl From<Compression> for Format {
+    fn from(method: Compression) -> Self {
+        match method {
+            Compression::None => Self::None,
+            Compression::Xz => Self::Xz,
+            Compression::Zstd => Self::Zstd,
+            Compression::Bzip2 => Self::Bzip2,
+            Compression::Gzip => Self::Gzip,
+        }
     }
 }
 
 impl fmt::Display for Compression {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name())
-    }
-}
-
-/// A reader of decompressed bytes, from [`Compression::decoder`].
-pub struct Decoder<R: Read>(Decoding<BufReader<R>>);
-
-enum Decoding<R: io::BufRead> {
-    None(R),
-    Xz(liblzma::bufread::XzDecoder<R>),
-    Zstd(zstd::Decoder<'static, R>),
-    Bzip2(bzip2::bufread::MultiBzDecoder<R>),
-    Gzip(Box<flate2::bufread::MultiGzDecoder<R>>),
-}
-
-impl<R: Read> Read for Decoder<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if buffer.is_empty() {
-            return Ok(0);
-        }
-        match &mut self.0 {
-            Decoding::None(reader) => reader.read(buffer),
-            Decoding::Xz(reader) => reader.read(buffer),
-            Decoding::Zstd(reader) => reader.read(buffer),
-            Decoding::Bzip2(reader) => reader.read(buffer),
-            Decoding::Gzip(reader) => reader.read(buffer),
-        }
     }
 }
 
@@ -212,7 +174,7 @@ mod tests {
     const COMPRESSING: [Compression; 4] =
         [Compression::Xz, Compression::Zstd, Compression::Bzip2, Compression::Gzip];
 
-    fn pack(method: Compression, bytes: &[u8]) -> Vec<u8> {
+    pub(super) fn pack(method: Compression, bytes: &[u8]) -> Vec<u8> {
         let mut encoder = method.encoder(Vec::new(), Some(1)).unwrap();
         encoder.write_all(bytes).unwrap();
         encoder.finish().unwrap()

@@ -14,7 +14,7 @@ use std::time::Duration;
 use narinfo::NarInfo;
 pub(crate) use substituters::{DEFAULT_SUBSTITUTERS, substituter};
 
-use crate::compression::Compression;
+use crate::compression::Format;
 use crate::error::bail;
 use crate::http::{self, Client, Request};
 use crate::store::invalid_path;
@@ -150,19 +150,19 @@ impl BinaryCache {
 
     /// The decompressed NAR, which fails unless it has the promised size.
     fn open_nar(&self, narinfo: &NarInfo) -> Result<impl Read + use<>> {
-        let compression: Compression =
+        let compression: Format =
             narinfo.compression.parse().map_err(|unknown| Error::new(format!("{unknown}")))?;
         let answer = self.client.send(Request::get(self.nar_url(&narinfo.url)?));
         let answer = answer.map_err(|error| Error::with_kind(UNANSWERED, error.to_string()))?;
         let nar = compression
-            .decoder(answer.success().and_then(http::Response::decoded).map_err(failed)?)?;
+            .decoder(answer.success().and_then(http::Response::decoded).map_err(failed)?);
         Ok(BufReader::new(Download { nar, compression, size: narinfo.info.nar_size, received: 0 }))
     }
 }
 
 struct Download<R> {
     nar: R,
-    compression: Compression,
+    compression: Format,
     size: u64,
     received: u64,
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use ureq::http::HeaderMap;
 
 use super::{Answer, Client, Error, ErrorKind, Location, Request};
-use crate::compression::{Compression, Decoder};
+use crate::compression::{Decoder, Format};
 
 /// A server's answer. Read it for the body.
 pub struct Response {
@@ -124,11 +124,11 @@ impl Response {
         let request = Request::new(&self.request.method, &self.request.url);
         let error = |message| request.error(ErrorKind::Lasting(message));
         let method = match self.header("content-encoding").map(str::to_ascii_lowercase).as_deref() {
-            None | Some("" | "identity") => Compression::None,
-            Some(name) => (name.strip_prefix("x-").unwrap_or(name).parse::<Compression>())
+            None | Some("" | "identity") => Format::None,
+            Some(name) => (name.strip_prefix("x-").unwrap_or(name).parse::<Format>())
                 .map_err(|unknown| error(unknown.to_string()))?,
         };
-        method.decoder(self).map_err(|cause| error(cause.to_string()))
+        Ok(method.decoder(self))
     }
 
     /// The whole body, decoded. More than `limit` bytes are an error.

@@ -1,9 +1,7 @@
 //! `builtins.fetchTree`: an input of any type into the store, checked against its pins.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix_exec_store::http::redact;
@@ -173,15 +171,5 @@ fn add_path(store: &dyn Store, path: &[u8]) -> Result<(Hash, u64)> {
     let root =
         real_path(store, &Path::new(OsStr::from_bytes(path)).components().collect::<PathBuf>());
     let hash = store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, &root)?.nar_hash;
-    let (mut newest, mut waiting) = (0, vec![root]);
-    while let Some(path) = waiting.pop() {
-        let metadata = fs::symlink_metadata(&path).at("reading", &path)?;
-        newest = newest.max(metadata.mtime());
-        if metadata.is_dir() {
-            for entry in fs::read_dir(&path).at("reading", &path)? {
-                waiting.push(entry?.path());
-            }
-        }
-    }
-    Ok((hash, newest as u64))
+    Ok((hash, nix_exec_store::fs::last_modified(&root)?))
 }

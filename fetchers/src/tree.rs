@@ -20,7 +20,8 @@ use nix_exec_store::{
 
 use crate::{Error, Result};
 
-pub(crate) use nix_exec_store::nar::MAX_DEPTH;
+/// How deeply folders may nest. Going through a tree recurses.
+pub(crate) const MAX_DEPTH: usize = 256;
 /// The most bytes in one download or one unpacked tree.
 pub(crate) const MAX_BYTES: u64 = 64 << 30;
 const MAX_ENTRIES: u64 = 4_000_000;

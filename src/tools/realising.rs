@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 
 use bstr::ByteSlice;
 use clap::Args;
@@ -59,7 +59,14 @@ impl Links {
         path: &StorePath,
     ) -> Result<PathBuf> {
         let next = self.numbers.len() + 1;
-        let mut link = std::path::absolute(&self.base)?;
+        // As in Nix, `..` undoes the name before it, even that of a link.
+        let mut link = PathBuf::new();
+        for component in std::path::absolute(&self.base)?.components() {
+            match component {
+                Component::ParentDir => _ = link.pop(),
+                _ => link.push(component),
+            }
+        }
         match *self.numbers.entry(origin.clone()).or_insert(next) {
             1 => {}
             number => link.as_mut_os_string().push(format!("-{number}")),

@@ -1,43 +1,62 @@
 //! File trees as the store keeps them: read-only, and dated one second after the epoch.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
-use std::path::Path;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Component, Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{AtFlags, FileType, Timespec, Timestamps, UTIME_OMIT};
+use rustix::io::Errno;
 
 use crate::error::bail;
+use crate::walk::{self, Cursor, Visit, Walk};
 use crate::{Context, Result};
 
-/// Removes whatever is at `path`, read-only folders too. Nothing there is no error.
+/// Removes whatever is at `path`, read-only folders too. Nothing there is no error. What cannot be
+/// removed does not stop the rest, and the first such entry is reported.
 pub fn remove_tree(path: &Path) -> Result<()> {
-    let removed = match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::IsADirectory => fs::remove_dir_all(path)
-            .or_else(|_| {
-                make_folders_writable(path)?;
-                fs::remove_dir_all(path)
-            }),
-        other => other,
-    };
-    match removed {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        other => other.at("removing", path),
+    let Some(mut walk) = if_found(Walk::new(path)).at("removing", path)? else { return Ok(()) };
+    let mut outcome = Ok(());
+    while let Some(visit) = walk.advance()? {
+        let unlink = |at: &Cursor, flags| Ok(rustix::fs::unlinkat(at.folder(), at.name(), flags)?);
+        let done = match visit {
+            Visit::Entry(FileType::Directory) => {
+                // Another user's folder stays as it is, and may still go if it is empty.
+                if walk.at.status().is_ok_and(|status| status.st_mode & 0o700 != 0o700) {
+                    let _ = walk.at.set_mode(0o700);
+                }
+                walk.enter().or_else(|error| unlink(&walk.at, AtFlags::REMOVEDIR).or(Err(error)))
+            }
+            Visit::Entry(_) => unlink(&walk.at, AtFlags::empty()),
+            Visit::Left => unlink(&walk.at, AtFlags::REMOVEDIR),
+        };
+        outcome = outcome.and_then(|()| if_found(done).map(drop).at("removing", walk.at.path()));
     }
+    outcome
 }
 
-fn make_folders_writable(root: &Path) -> io::Result<()> {
-    let mut folders = vec![root.to_owned()];
-    while let Some(folder) = folders.pop() {
-        set_mode(&folder, 0o700)?;
-        for entry in fs::read_dir(&folder)? {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                folders.push(entry.path());
-            }
+/// When anything in the tree at `root` was last changed, in seconds since the epoch.
+pub fn last_modified(root: &Path) -> Result<u64> {
+    let mut newest = 0;
+    walk::for_each(root, |at, _| {
+        newest = newest.max(at.status().at("reading", at.path())?.st_mtime);
+        Ok(())
+    })?;
+    Ok(newest as u64)
+}
+
+/// An absolute name for `path` with no link or `..` among its folders, which therefore stays good
+/// whatever becomes of those it was reached through. They need not exist yet.
+pub(crate) fn with_real_folders(path: &Path) -> Result<PathBuf> {
+    let mut real = PathBuf::new();
+    for component in std::path::absolute(path).at("locating", path)?.components() {
+        real = real.canonicalize().unwrap_or(real);
+        match component {
+            Component::ParentDir => _ = real.pop(),
+            _ => real.push(component),
         }
     }
-    Ok(())
+    Ok(real)
 }
 
 /// Creates `path` and the folders above it.
@@ -70,48 +89,43 @@ pub(crate) const STORE_TIME: Timestamps = Timestamps {
 /// Drops from a tree all that its NAR does not record: write and special permission bits, dates
 /// and extended attributes.
 pub(crate) fn canonicalise(root: &Path) -> Result<()> {
-    let mut work = vec![root.to_owned()];
-    while let Some(path) = work.pop() {
-        if canonicalise_one(&path).at("making read-only", &path)? {
-            for entry in fs::read_dir(&path).at("listing", &path)? {
-                work.push(entry.at("listing", &path)?.path());
-            }
-        }
-    }
-    Ok(())
+    walk::for_each(root, |at, _| canonicalise_one(at).at("making read-only", at.path()))
 }
 
-/// Says whether `path` is a folder.
-fn canonicalise_one(path: &Path) -> Result<bool> {
-    let metadata = fs::symlink_metadata(path)?;
-    if !metadata.is_symlink() {
-        if !metadata.is_file() && !metadata.is_dir() {
-            bail!("it has an unsupported type");
+fn canonicalise_one(at: &Cursor) -> Result<()> {
+    let found = at.status()?.st_mode;
+    let mode = match FileType::from_raw_mode(found) {
+        FileType::Symlink => None,
+        FileType::RegularFile if found & 0o100 == 0 => Some(0o444),
+        FileType::RegularFile | FileType::Directory => Some(0o555),
+        _ => bail!("it has an unsupported type"),
+    };
+    if let Some(mode) = mode {
+        if found & 0o7777 != mode {
+            at.set_mode(mode)?;
         }
-        let mode = if metadata.is_dir() || metadata.mode() & 0o100 != 0 { 0o555 } else { 0o444 };
-        if remove_attributes(path)? || metadata.mode() & 0o7777 != mode {
-            set_mode(path, mode)?;
-        }
+        remove_attributes(&at.open()?, mode)?;
     }
-    rustix::fs::utimensat(CWD, path, &STORE_TIME, AtFlags::SYMLINK_NOFOLLOW)?;
-    Ok(metadata.is_dir())
+    Ok(rustix::fs::utimensat(at.folder(), at.name(), &STORE_TIME, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
-/// Says whether there were any; the file is then left writable.
-fn remove_attributes(path: &Path) -> Result<bool> {
+/// `file` has `mode` before and after.
+fn remove_attributes(file: &File, mode: u32) -> Result<()> {
     /// Labels that the system puts on every file, and does not let go.
     const KEPT: [&[u8]; 4] = [b"", b"security.selinux", b"security.csm", b"system.nfs4_acl"];
-    let size = rustix::fs::llistxattr(path, &mut [0_u8; 0][..]).unwrap_or(0);
-    if size == 0 {
-        return Ok(false);
+    /// The kernel lists no more.
+    const MAX_LIST: usize = 64 * 1024;
+    match rustix::fs::flistxattr(file, &mut [0_u8; 1][..]) {
+        Ok(0) | Err(Errno::NOTSUP | Errno::INVAL | Errno::NODATA) => return Ok(()),
+        _ => {}
     }
-    let mut names = vec![0_u8; size];
-    let size = rustix::fs::llistxattr(path, &mut names[..])?;
-    set_mode(path, 0o700)?;
+    let mut names = vec![0_u8; MAX_LIST];
+    let size = rustix::fs::flistxattr(file, &mut names[..])?;
+    file.set_permissions(Permissions::from_mode(mode | 0o200))?;
     for name in names[..size].split(|&byte| byte == 0).filter(|name| !KEPT.contains(name)) {
-        rustix::fs::lremovexattr(path, name)?;
+        rustix::fs::fremovexattr(file, name)?;
     }
-    Ok(true)
+    Ok(file.set_permissions(Permissions::from_mode(mode))?)
 }
 
 pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
@@ -126,7 +140,7 @@ pub(crate) fn move_tree(from: &Path, to: &Path) -> Result<()> {
             set_mode(from, 0o755)?;
         }
         fs::rename(from, to)?;
-        if is_folder { canonicalise_one(to).map(drop) } else { Ok(()) }
+        if is_folder { canonicalise_one(&Cursor::new(to)?) } else { Ok(()) }
     };
     rename().context(|| format!("moving '{}' to '{}'", from.display(), to.display()))
 }

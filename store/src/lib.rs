@@ -79,6 +79,7 @@ mod stream;
 mod testing;
 mod threads;
 mod uri;
+mod walk;
 pub mod wire;
 
 pub use batched::{BatchedStore, Filter};

@@ -269,9 +269,10 @@ pub trait Store: Send + Sync {
 
     /// Makes `link` a symbolic link to `path` that keeps it. Only such a link is ever replaced.
     fn add_root(&self, path: &StorePath, link: &Path) -> Result<()> {
-        let link = std::path::absolute(link).at("locating", link)?;
+        let link = crate::fs::with_real_folders(link)?;
         let in_store = |path: &Path| path.starts_with(self.dir().as_str());
-        if in_store(&link) {
+        let real_dir = self.real_dir().and_then(|real| real.canonicalize().ok());
+        if in_store(&link) || real_dir.is_some_and(|real| link.starts_with(real)) {
             bail!(
                 "creating a garbage collector root ({}) in the Nix store is forbidden",
                 link.display()

@@ -103,3 +103,42 @@ fn builds_succeed_while_the_collector_runs_again_and_again() {
         place.verify();
     });
 }
+
+#[test]
+fn a_root_outlives_the_folders_that_it_was_named_through() {
+    with_plain_store(|place| {
+        let scratch = place.write("scratch/.keep", "").with_file_name("");
+        place.write("real/.keep", "");
+        std::os::unix::fs::symlink("../real", scratch.join("alias")).unwrap();
+        let add =
+            |name| place.nix_store(&["--add", place.write(name, name).to_str().unwrap()]).ok().out;
+        for (name, link) in [("a", "../up"), ("b", "alias/in"), ("c", "alias/new/../more/in")] {
+            place.nix_store(&["-r", &add(name), "--add-root", link]).current_dir(&scratch).ok();
+        }
+        let relative = add("d").replace(place.home.to_str().unwrap(), "../..");
+        std::os::unix::fs::symlink(relative, place.home.join("state/gcroots/by-hand")).unwrap();
+        let loose = add("loose");
+        std::os::unix::fs::symlink("../store", scratch.join("store")).unwrap();
+        place.nix_store(&["-r", &loose, "--add-root", "scratch/store/x"]).fails(1, "forbidden");
+
+        fs::remove_dir_all(scratch).unwrap();
+        place.nix_store(&["--gc"]).ok();
+        assert_eq!(place.contents(), ["a", "b", "c", "d"]);
+    });
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn what_cannot_be_removed_does_not_stop_the_rest() {
+    with_plain_store(|place| {
+        place.build("middle").ok();
+        let [before, _, after] =
+            ["a", "busy/file", "z"].map(|name| place.write(&format!("store/stray/{name}"), ""));
+        let collect = place.nix_store(&["--gc"]);
+        let pin = r#"mount -t tmpfs none store/stray/busy && exec "$@""#;
+        let mut pinned = place.program("unshare").with(&["-rm", "sh", "-c", pin, "sh"]);
+        pinned.arg(collect.get_program()).args(collect.get_args()).fails(1, "stray/busy'");
+        assert_eq!(place.contents(), ["stray"]);
+        assert!(!before.exists() && !after.exists());
+    });
+}

@@ -6,6 +6,7 @@ mod builds;
 mod collection;
 mod crashes;
 mod daemons;
+mod deep;
 mod parity;
 mod place;
 mod sandbox;

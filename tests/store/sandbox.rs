@@ -156,3 +156,22 @@ fn where_namespaces_are_forbidden_embedded_falls_back_and_says_so_once() {
         without_namespaces(place, &in_folder).fails(1, "try '--store embedded'");
     });
 }
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_partly_covered_proc_costs_neither_building_nor_running() {
+    with_embedded_store(|place| {
+        let covered = |options: &[&str]| {
+            let program = r#"(import <nix-exec/host>).writeShellScript "a" "echo $0; cat ${leaf}""#;
+            let script = place.script(options, &format!("run [ ({program}) ]"));
+            let cover = r#"mount --bind /dev/null /proc/version && exec unshare -c "$@""#;
+            let mut outer = place.program("unshare").with(&["-rm", "sh", "-c", cover, "sh"]);
+            outer.arg(script.get_program()).args(script.get_args());
+            outer
+        };
+        covered(&["--option", "sandbox-fallback", "false"]).fails(1, "its own /proc");
+        let ran = covered(&[]).ok();
+        assert!(ran.out.starts_with("/nix/store/") && ran.out.ends_with("\nleaf"), "{}", ran.out);
+        assert_eq!(ran.err.matches("builders see the host's").count(), 1, "{}", ran.err);
+    });
+}

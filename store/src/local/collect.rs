@@ -10,12 +10,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use rustix::fs::FileType;
+
 use super::LocalStore;
 use super::locks::{Scratch, acquired, open_lock_file};
 use crate::error::bail;
 use crate::fs::{if_found, remove_tree};
+use crate::walk::{Visit, Walk};
 use crate::{
-    Cancel, Context, PathInfo, Result, Store, StorePath, StorePathSet, sort_references_first,
+    Cancel, Context, Error, Level, PathInfo, Result, Store, StorePath, StorePathSet,
+    sort_references_first,
 };
 
 /// How many records are deleted in one transaction. Few, so that it fits in the reserve.
@@ -39,6 +43,13 @@ pub struct Freed {
     pub bytes: u64,
 }
 
+/// A collection under way. What cannot be removed is noted, and does not stop the rest.
+#[derive(Default)]
+struct Tally {
+    freed: Freed,
+    failures: Vec<Error>,
+}
+
 type Graph = BTreeMap<StorePath, PathInfo>;
 
 impl LocalStore {
@@ -49,14 +60,15 @@ impl LocalStore {
         Ok(Liveness { live, dead: dead.into_keys().collect() })
     }
 
-    /// Removes what no root keeps, until `max_bytes` are freed.
+    /// Removes what no root keeps, until `max_bytes` are freed. If something cannot be removed,
+    /// that is an error once all the rest is gone.
     pub fn collect_garbage(&self, max_bytes: u64, cancel: &Cancel) -> Result<Freed> {
         remove_tree(&self.layout().reserve())?;
         let _lock = self.lock_out_new_roots()?;
         let roots = self.root_paths()?;
         let (live, dead) = self.mark(&roots)?;
         self.config().log.info("deleting garbage...");
-        let mut freed = Freed::default();
+        let mut tally = Tally::default();
         // Leftovers go first: they have no records, so removing them takes no space.
         for name in self.leftovers(&roots, |path| live.contains(path) || dead.contains_key(path))? {
             cancel.check()?;
@@ -69,13 +81,13 @@ impl LocalStore {
                 }
                 None => false,
             };
-            if freed.bytes < max_bytes && !in_use {
-                self.remove(Path::new(&name), &mut freed)?;
+            if tally.freed.bytes < max_bytes && !in_use {
+                self.remove(Path::new(&name), &mut tally);
             }
         }
-        self.sweep(dead.into_values(), max_bytes, &mut freed, cancel)?;
-        self.remove_unshared_links()?;
-        Ok(freed)
+        self.sweep(dead.into_values(), max_bytes, &mut tally, cancel)?;
+        self.remove_unshared_links(&mut tally)?;
+        self.conclude(tally)
     }
 
     /// Removes `paths`, or fails and removes nothing if one is kept by a root or needed by a path
@@ -105,17 +117,17 @@ impl LocalStore {
                 );
             }
         }
-        let mut freed = Freed::default();
+        let mut tally = Tally::default();
         for path in paths.iter().filter(|path| !dead.contains_key(path)) {
-            self.remove(Path::new(path.as_str()), &mut freed)?;
+            self.remove(Path::new(path.as_str()), &mut tally);
         }
         self.sweep(
             paths.iter().filter_map(|path| dead.remove(path)),
             u64::MAX,
-            &mut freed,
+            &mut tally,
             cancel,
         )?;
-        Ok(freed)
+        self.conclude(tally)
     }
 
     pub(super) fn lock_out_new_roots(&self) -> Result<File> {
@@ -185,14 +197,14 @@ impl LocalStore {
         &self,
         dead: impl Iterator<Item = PathInfo>,
         max_bytes: u64,
-        freed: &mut Freed,
+        tally: &mut Tally,
         cancel: &Cancel,
     ) -> Result<()> {
         let order: Vec<_> =
             sort_references_first(dead)?.into_iter().rev().map(|info| info.path).collect();
         for batch in order.chunks(if max_bytes == u64::MAX { BATCH } else { 1 }) {
             cancel.check()?;
-            if freed.bytes >= max_bytes {
+            if tally.freed.bytes >= max_bytes {
                 self.config()
                     .log
                     .info(format_args!("deleted more than {max_bytes} bytes; stopping"));
@@ -202,27 +214,40 @@ impl LocalStore {
             db.invalidate(batch)
                 .or_else(|_disk_full| db.checkpoint().and_then(|()| db.invalidate(batch)))?;
             drop(db);
-            batch.iter().try_for_each(|path| self.remove(Path::new(path.as_str()), freed))?;
+            batch.iter().for_each(|path| self.remove(Path::new(path.as_str()), tally));
         }
         Ok(())
     }
 
-    fn remove(&self, name: &Path, freed: &mut Freed) -> Result<()> {
+    fn remove(&self, name: &Path, tally: &mut Tally) {
         self.config().log.info(format_args!("deleting '{}/{}'", self.dir(), name.display()));
         let place = self.layout().real.join(name);
-        freed.paths += 1;
-        freed.bytes += size_of_tree(&place);
-        remove_tree(&place)
+        let size = size_of_tree(&place);
+        match remove_tree(&place) {
+            Ok(()) => {
+                tally.freed.paths += 1;
+                tally.freed.bytes += size;
+            }
+            Err(error) => tally.failures.push(error),
+        }
+    }
+
+    fn conclude(&self, Tally { freed, mut failures }: Tally) -> Result<Freed> {
+        let Some(last) = failures.pop() else { return Ok(freed) };
+        for error in failures {
+            self.config().log.message(Level::Error, format_args!("error: {error}"));
+        }
+        Err(last.context(format_args!("{} store paths deleted, but not all", freed.paths)))
     }
 
     /// Nix's `--optimise` keeps a hard link to each file in `.links`.
-    fn remove_unshared_links(&self) -> Result<()> {
+    fn remove_unshared_links(&self, tally: &mut Tally) -> Result<()> {
         let folder = self.layout().real.join(".links");
         for entry in
             if_found(fs::read_dir(&folder)).at("listing", &folder)?.into_iter().flatten().flatten()
         {
             if entry.metadata().is_ok_and(|metadata| metadata.nlink() == 1) {
-                remove_tree(&entry.path())?;
+                tally.failures.extend(remove_tree(&entry.path()).err());
             }
         }
         Ok(())
@@ -231,15 +256,16 @@ impl LocalStore {
 
 /// What removing the tree would free. A file with a second name probably has it in `.links`.
 fn size_of_tree(root: &Path) -> u64 {
+    let Ok(mut walk) = Walk::new(root) else { return 0 };
     let mut size = 0;
-    let mut work = vec![root.to_owned()];
-    while let Some(path) = work.pop() {
-        match fs::symlink_metadata(&path) {
-            Ok(it) if it.is_dir() => {
-                work.extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()))
+    while let Ok(Some(visit)) = walk.advance() {
+        match visit {
+            Visit::Entry(FileType::Directory) => _ = walk.enter(),
+            Visit::Entry(_) => {
+                let status = walk.at.status().ok().filter(|status| status.st_nlink <= 2);
+                size += status.map_or(0, |status| status.st_size as u64);
             }
-            Ok(it) if it.nlink() <= 2 => size += it.len(),
-            _ => {}
+            Visit::Left => {}
         }
     }
     size

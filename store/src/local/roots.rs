@@ -10,11 +10,13 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 use rustc_hash::FxHashSet;
+use rustix::fs::FileType;
 
 use super::layout::Layout;
 use super::locks::{acquired, open_lock_file, retire};
 use super::{LocalStore, processes};
-use crate::fs::if_found;
+use crate::fs::{if_found, with_real_folders};
+use crate::walk::{Cursor, Visit, Walk};
 use crate::{Context, Log, Result, Store, StorePath, StorePathSet};
 
 /// A reason to keep a path.
@@ -148,54 +150,69 @@ impl LocalStore {
     }
 
     /// Links into the store count, and links to such links, and files named as store paths are.
-    fn find_links(&self, place: &Path, roots: &mut BTreeSet<Root>) -> Result<()> {
-        let Some(metadata) = if_found(fs::symlink_metadata(place)).at("reading the root", place)?
-        else {
+    fn find_links(&self, folder: &Path, roots: &mut BTreeSet<Root>) -> Result<()> {
+        // The folder itself may have been moved elsewhere, and a link left in its place.
+        let Some(mut walk) = if_found(Walk::new(&folder.join("."))).at("reading", folder)? else {
             return Ok(());
         };
-        let mut found =
-            |holder: &Path, path| roots.insert(Root { holder: holder.to_owned(), path });
-        if metadata.is_dir() {
-            for entry in fs::read_dir(place).at("listing the roots in", place)? {
-                self.find_links(&entry.at("listing the roots in", place)?.path(), roots)?;
-            }
-        } else if let Ok(target) = fs::read_link(place) {
-            let target = place.parent().unwrap_or(place).join(target);
-            if let Some(path) = self.object_at(&target) {
-                found(place, path);
-                return Ok(());
-            }
-            match fs::read_link(&target) {
-                Ok(next) => _ = self.object_at(&next).map(|path| found(&target, path)),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                    if place.starts_with(self.layout().state.join("gcroots/auto")) {
-                        let (from, to) = (place.display(), target.display());
-                        self.config()
-                            .log
-                            .info(format_args!("removing stale link from '{from}' to '{to}'"));
-                        if_found(fs::remove_file(place)).at("removing", place)?;
-                    }
+        while let Some(visit) = walk.advance()? {
+            let holder = || walk.at.path().components().collect();
+            match visit {
+                Visit::Entry(FileType::Directory) => {
+                    if_found(walk.enter()).at("listing the roots in", walk.at.path())?;
                 }
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    self.config()
-                        .log
-                        .info(format_args!("cannot read potential root '{}'", target.display()));
+                Visit::Entry(FileType::Symlink) => roots.extend(self.follow(&walk.at, holder())?),
+                Visit::Entry(_) => {
+                    let path = StorePath::from_base_name(walk.at.name().as_bytes());
+                    roots.extend(path.map(|path| Root { holder: holder(), path }));
                 }
-                Err(_not_a_link) => {}
+                Visit::Left => {}
             }
-        } else if let Ok(path) =
-            StorePath::from_base_name(place.file_name().unwrap_or_default().as_bytes())
-        {
-            found(place, path);
         }
         Ok(())
     }
 
-    /// The object that `place` is in, by where it is named or by where it lies.
+    /// The root that the link at `place` makes. If that is gone, the link may be removed.
+    fn follow(&self, link: &Cursor, place: PathBuf) -> Result<Option<Root>> {
+        let Some(target) = if_found(link.read_link()).at("reading the root", &place)? else {
+            return Ok(None);
+        };
+        let target = place.with_file_name(target);
+        if let Some(path) = self.object_at(&target) {
+            return Ok(Some(Root { holder: place, path }));
+        }
+        let log = &self.config().log;
+        match Cursor::new(&target).and_then(|target| target.read_link()) {
+            Ok(next) => {
+                let path = self.object_at(&target.with_file_name(next));
+                return Ok(path.map(|path| Root { holder: target, path }));
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if place.starts_with(self.layout().state.join("gcroots/auto")) {
+                    let (from, to) = (place.display(), target.display());
+                    log.info(format_args!("removing stale link from '{from}' to '{to}'"));
+                    if let Err(error) = if_found(fs::remove_file(&place)).at("removing", &place) {
+                        log.warn(error);
+                    }
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                log.info(format_args!("cannot read potential root '{}'", target.display()));
+            }
+            Err(_not_a_link) => {}
+        }
+        Ok(None)
+    }
+
+    /// The object that `place` is in, by its name or by its real path.
     fn object_at(&self, place: &Path) -> Option<StorePath> {
-        let inside = place
-            .strip_prefix(self.dir().as_str())
-            .or_else(|_| place.strip_prefix(&self.layout().real));
-        StorePath::from_base_name(inside.ok()?.iter().next()?.as_bytes()).ok()
+        let below = |place: &Path, folder: &Path| {
+            StorePath::from_base_name(place.strip_prefix(folder).ok()?.iter().next()?.as_bytes())
+                .ok()
+        };
+        let real = &self.layout().real;
+        below(place, self.dir().as_str().as_ref())
+            .or_else(|| below(place, real))
+            .or_else(|| below(&with_real_folders(place).ok()?, &real.canonicalize().ok()?))
     }
 }

@@ -4,10 +4,11 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::{CHUNK, MAGIC, MAX_DEPTH};
 use crate::error::bail;
+use crate::walk::{Cursor, Visit, Walk};
 use crate::wire::WireWrite;
 use crate::{Context, Error, Hash, HashAlgo, Hasher, Result};
 
@@ -22,6 +23,17 @@ pub enum FileType {
     Symlink,
     /// A socket, pipe or device, which no NAR can hold.
     Unknown,
+}
+
+impl FileType {
+    fn of(kind: rustix::fs::FileType) -> Self {
+        match kind {
+            rustix::fs::FileType::RegularFile => Self::Regular,
+            rustix::fs::FileType::Directory => Self::Directory,
+            rustix::fs::FileType::Symlink => Self::Symlink,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 impl From<fs::FileType> for FileType {
@@ -55,14 +67,35 @@ pub fn dump_filtered<E: From<Error>>(
     out: &mut dyn Write,
     keep: &mut dyn FnMut(&Path, FileType) -> Result<bool, E>,
 ) -> Result<(), E> {
-    let kind = match fs::symlink_metadata(path) {
+    let mut walk = match Walk::new(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             bail!("path '{}' does not exist", path.display())
         }
-        other => other.at("reading", path)?.file_type().into(),
+        other => other.at("reading", path)?,
     };
     out.write_bytes(MAGIC)?;
-    Dumper { out, keep, buffer: Vec::new() }.node(&mut path.to_owned(), kind, 0)
+    let mut buffer = Vec::new();
+    while let Some(visit) = walk.advance()? {
+        let is_root = walk.at.depth() == 0;
+        if let Visit::Entry(kind) = visit {
+            let kind = FileType::of(kind);
+            if !is_root {
+                if !keep(walk.at.path(), kind)? {
+                    continue;
+                }
+                words(out, &["entry", "(", "name"])?;
+                out.write_bytes(walk.at.name().as_bytes())?;
+                out.write_bytes("node")?;
+            }
+            start_node(&walk.at, kind, &mut buffer, out)?;
+            if kind == FileType::Directory {
+                walk.enter().at("listing", walk.at.path())?;
+                continue;
+            }
+        }
+        words(out, if is_root { &[")"] } else { &[")", ")"] })?;
+    }
+    Ok(())
 }
 
 /// Writes the NAR of one plain file that holds `contents`.
@@ -115,63 +148,34 @@ fn words(out: &mut dyn Write, words: &[&str]) -> Result<()> {
     words.iter().try_for_each(|word| out.write_bytes(word))
 }
 
-struct Dumper<'a, E> {
-    out: &'a mut dyn Write,
-    keep: &'a mut dyn FnMut(&Path, FileType) -> Result<bool, E>,
-    buffer: Vec<u8>,
-}
-
-impl<E: From<Error>> Dumper<'_, E> {
-    fn node(&mut self, path: &mut PathBuf, kind: FileType, depth: usize) -> Result<(), E> {
-        words(self.out, &["(", "type"])?;
-        match kind {
-            FileType::Regular => self.regular(path)?,
-            FileType::Directory => self.folder(path, depth)?,
-            FileType::Symlink => {
-                let target = fs::read_link(&path).at("reading the link", path)?;
-                words(self.out, &["symlink", "target"])?;
-                self.out.write_bytes(target.as_os_str().as_bytes())?;
+/// Writes a node but for its end, and for the entries of a folder.
+fn start_node(
+    at: &Cursor,
+    kind: FileType,
+    buffer: &mut Vec<u8>,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let path = at.path();
+    words(out, &["(", "type"])?;
+    match kind {
+        FileType::Regular => {
+            let mut file = at.open().at("opening", path)?;
+            let metadata = file.metadata().at("reading", path)?;
+            out.write_bytes("regular")?;
+            if metadata.mode() & 0o100 != 0 {
+                words(out, &["executable", ""])?;
             }
-            FileType::Unknown => bail!("file '{}' has an unsupported type", path.display()),
+            contents(&mut file, metadata.len(), path, buffer, out)
         }
-        Ok(self.out.write_bytes(")")?)
-    }
-
-    fn folder(&mut self, path: &mut PathBuf, depth: usize) -> Result<(), E> {
-        if depth >= MAX_DEPTH {
-            bail!("'{}' is more than {MAX_DEPTH} folders deep", path.display());
+        FileType::Directory if at.depth() >= MAX_DEPTH => {
+            bail!("'{}' is more than {MAX_DEPTH} folders deep", path.display())
         }
-        let entry = |entry: io::Result<fs::DirEntry>| {
-            entry.and_then(|entry| Ok((entry.file_name(), FileType::from(entry.file_type()?))))
-        };
-        let mut entries: Vec<_> = fs::read_dir(&path)
-            .and_then(|entries| entries.map(entry).collect())
-            .at("listing", path)?;
-        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        self.out.write_bytes("directory")?;
-        for (name, kind) in entries {
-            path.push(&name);
-            if (self.keep)(path, kind)? {
-                words(self.out, &["entry", "(", "name"])?;
-                self.out.write_bytes(name.as_bytes())?;
-                self.out.write_bytes("node")?;
-                self.node(path, kind, depth + 1)?;
-                self.out.write_bytes(")")?;
-            }
-            path.pop();
+        FileType::Directory => out.write_bytes("directory"),
+        FileType::Symlink => {
+            let target = at.read_link().at("reading the link", path)?;
+            words(out, &["symlink", "target"])?;
+            out.write_bytes(target.as_os_str().as_bytes())
         }
-        Ok(())
-    }
-
-    fn regular(&mut self, path: &Path) -> Result<()> {
-        let mut options = File::options();
-        options.read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-        let mut file = options.open(path).at("opening", path)?;
-        let metadata = file.metadata().at("reading", path)?;
-        self.out.write_bytes("regular")?;
-        if metadata.mode() & 0o100 != 0 {
-            words(self.out, &["executable", ""])?;
-        }
-        contents(&mut file, metadata.len(), path, &mut self.buffer, self.out)
+        FileType::Unknown => bail!("file '{}' has an unsupported type", path.display()),
     }
 }

@@ -20,7 +20,7 @@ pub use restore::{copy, copy_file, read_file, restore};
 const MAGIC: &str = "nix-archive-1";
 
 /// How deeply folders may nest.
-pub const MAX_DEPTH: usize = 256;
+pub const MAX_DEPTH: usize = 8192;
 
 /// File contents move in pieces of this size.
 const CHUNK: usize = 64 * 1024;

@@ -1,18 +1,17 @@
 //! From a NAR to files. Each function reads exactly one archive and not a byte more.
 
-use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{OpenOptionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bstr::ByteSlice;
+use rustix::fs::{Mode, OFlags};
 
 use super::{CHUNK, MAGIC, MAX_DEPTH};
 use crate::error::bail;
 use crate::fs::remove_tree;
 use crate::stream::TeeReader;
+use crate::walk::Cursor;
 use crate::wire::{MAX_PATH, WireRead, cut_off};
 use crate::{Context, Result};
 
@@ -21,18 +20,20 @@ const MAX_WORD: usize = 16;
 
 /// Unpacks a NAR to `path`, which must not exist. A failure leaves nothing behind.
 pub fn restore(nar: &mut dyn Read, path: &Path) -> Result<()> {
-    let mut files = Files { started: false };
-    parse(nar, &mut files, path).inspect_err(|_| {
-        if files.started {
-            // The reason for failing matters more than a failure to tidy up.
-            let _ = remove_tree(path);
-        }
-    })
+    let mut files = Files { at: Cursor::new(path).at("creating", path)?, started: false };
+    let outcome = parse(nar, &mut files);
+    let Files { at, started } = files;
+    drop(at);
+    if outcome.is_err() && started {
+        // The reason for failing matters more than a failure to tidy up.
+        let _ = remove_tree(path);
+    }
+    outcome
 }
 
 /// Checks one NAR and passes its bytes on. This finds the end of a NAR in a longer stream.
 pub fn copy(nar: &mut dyn Read, out: &mut dyn Write) -> Result<()> {
-    parse(&mut TeeReader(nar, out), &mut Discard, Path::new(""))
+    parse(&mut TeeReader(nar, out), &mut Discard)
 }
 
 /// The contents of a NAR that holds one plain file of at most `limit` bytes.
@@ -56,58 +57,81 @@ pub fn copy_file(nar: &mut dyn Read, out: &mut dyn Write) -> Result<()> {
     expect(nar, &[")"])
 }
 
-/// Where the parser puts what it finds.
+/// Where the parser puts what it finds. By default that is nowhere.
 trait Sink {
-    type File: Write;
-    fn file(&mut self, path: &Path, executable: bool) -> io::Result<Self::File>;
-    fn folder(&mut self, path: &Path) -> io::Result<()>;
-    fn symlink(&mut self, path: &Path, target: &OsStr) -> io::Result<()>;
+    /// Names the next node.
+    fn entry(&mut self, _name: &[u8]) {}
+
+    fn file(&mut self, _executable: bool) -> Result<Option<(File, &Path)>> {
+        Ok(None)
+    }
+
+    fn symlink(&mut self, _target: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
+    fn start_folder(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn end_folder(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 struct Discard;
 
-impl Sink for Discard {
-    type File = io::Sink;
-
-    fn file(&mut self, _: &Path, _: bool) -> io::Result<io::Sink> {
-        Ok(io::sink())
-    }
-
-    fn folder(&mut self, _: &Path) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn symlink(&mut self, _: &Path, _: &OsStr) -> io::Result<()> {
-        Ok(())
-    }
-}
+impl Sink for Discard {}
 
 /// Every step creates something new or fails, so no link in the archive is ever followed.
 struct Files {
+    at: Cursor,
     started: bool,
 }
 
-impl Sink for Files {
-    type File = File;
-
-    fn file(&mut self, path: &Path, executable: bool) -> io::Result<File> {
-        let mode = if executable { 0o777 } else { 0o666 };
-        let file = File::options().write(true).create_new(true).mode(mode).open(path);
-        file.inspect(|_| self.started = true)
-    }
-
-    fn folder(&mut self, path: &Path) -> io::Result<()> {
-        fs::create_dir(path).inspect(|()| self.started = true)
-    }
-
-    fn symlink(&mut self, path: &Path, target: &OsStr) -> io::Result<()> {
-        symlink(target, path).inspect(|()| self.started = true)
+impl Files {
+    fn created<T>(&mut self, outcome: rustix::io::Result<T>) -> Result<T> {
+        self.started |= outcome.is_ok();
+        outcome.at("creating", self.at.path())
     }
 }
 
-fn parse(nar: &mut dyn Read, sink: &mut impl Sink, path: &Path) -> Result<()> {
+impl Sink for Files {
+    fn entry(&mut self, name: &[u8]) {
+        self.at.select(name);
+    }
+
+    fn file(&mut self, executable: bool) -> Result<Option<(File, &Path)>> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
+        let file =
+            self.created(rustix::fs::openat(self.at.folder(), self.at.name(), flags, mode))?;
+        Ok(Some((file.into(), self.at.path())))
+    }
+
+    fn symlink(&mut self, target: &[u8]) -> Result<()> {
+        self.created(rustix::fs::symlinkat(target, self.at.folder(), self.at.name()))
+    }
+
+    fn start_folder(&mut self) -> Result<()> {
+        let mode = Mode::from_raw_mode(0o777);
+        self.created(rustix::fs::mkdirat(self.at.folder(), self.at.name(), mode))?;
+        self.at.enter().at("opening", self.at.path())
+    }
+
+    fn end_folder(&mut self) -> Result<()> {
+        self.at.leave().at("going up from", self.at.path())
+    }
+}
+
+fn parse(nar: &mut dyn Read, sink: &mut impl Sink) -> Result<()> {
     expect(nar, &[MAGIC]).context(|| "input doesn't look like a Nix archive")?;
-    Parser { nar, sink, buffer: Vec::new() }.node(&mut path.to_owned(), 0)
+    let mut parser = Parser { nar, sink, buffer: Vec::new(), folders: Vec::new() };
+    parser.node()?;
+    while let Some(previous) = parser.folders.pop() {
+        parser.go_on_in_folder(&previous)?;
+    }
+    Ok(())
 }
 
 fn expect(nar: &mut dyn Read, words: &[&str]) -> Result<()> {
@@ -133,31 +157,40 @@ struct Parser<'a, S> {
     nar: &'a mut dyn Read,
     sink: &'a mut S,
     buffer: Vec<u8>,
+    /// The latest name in each folder that has not ended.
+    folders: Vec<Vec<u8>>,
 }
 
 impl<S: Sink> Parser<'_, S> {
-    fn node(&mut self, path: &mut PathBuf, depth: usize) -> Result<()> {
+    /// Reads a file, a link, or the start of a folder.
+    fn node(&mut self) -> Result<()> {
         expect(self.nar, &["(", "type"])?;
         match self.nar.read_bytes(MAX_WORD)?.as_slice() {
-            b"directory" => return self.folder(path, depth),
-            b"regular" => self.regular(path)?,
+            b"directory" if self.folders.len() >= MAX_DEPTH => {
+                bail!("bad archive: it is more than {MAX_DEPTH} folders deep")
+            }
+            b"directory" => {
+                self.folders.push(Vec::new());
+                return self.sink.start_folder();
+            }
+            b"regular" => self.regular()?,
             b"symlink" => {
                 expect(self.nar, &["target"])?;
                 let target = self.nar.read_bytes(MAX_PATH - 1)?;
                 if target.is_empty() || target.contains(&0) {
                     bail!("bad archive: invalid link target {:?}", target.as_bstr());
                 }
-                self.sink.symlink(path, OsStr::from_bytes(&target)).at("creating", path)?;
+                self.sink.symlink(&target)?;
             }
             other => bail!("bad archive: unknown file type {:?}", other.as_bstr()),
         }
         expect(self.nar, &[")"])
     }
 
-    fn regular(&mut self, path: &Path) -> Result<()> {
+    fn regular(&mut self) -> Result<()> {
         let executable = read_executable_mark(self.nar)?;
         let size = self.nar.read_u64()?;
-        let mut file = self.sink.file(path, executable).at("creating", path)?;
+        let mut file = self.sink.file(executable)?;
         let mut left = size;
         while left > 0 {
             let len = left.min(CHUNK as u64) as usize;
@@ -167,37 +200,34 @@ impl<S: Sink> Parser<'_, S> {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 other => other?,
             };
-            file.write_all(&self.buffer[..len]).at("writing", path)?;
+            if let Some((file, path)) = &mut file {
+                file.write_all(&self.buffer[..len]).at("writing", path)?;
+            }
             left -= len as u64;
         }
         self.nar.read_padding(size)
     }
 
-    fn folder(&mut self, path: &mut PathBuf, depth: usize) -> Result<()> {
-        if depth >= MAX_DEPTH {
-            bail!("bad archive: it is more than {MAX_DEPTH} folders deep");
-        }
-        self.sink.folder(path).at("creating", path)?;
-        let mut previous = Vec::new();
-        loop {
-            match self.nar.read_bytes(MAX_WORD)?.as_slice() {
-                b")" => return Ok(()),
-                b"entry" => expect(self.nar, &["(", "name"])?,
-                other => bail!("bad archive: expected 'entry' or ')', found {:?}", other.as_bstr()),
-            }
-            let name = self.nar.read_bytes(MAX_NAME)?;
-            if matches!(&name[..], b"" | b"." | b"..") || name.find_byteset(b"/\0").is_some() {
-                bail!("bad archive: invalid file name {:?}", name.as_bstr());
-            }
-            if name <= previous {
-                bail!("bad archive: the name {:?} is repeated or out of order", name.as_bstr());
-            }
-            expect(self.nar, &["node"])?;
-            path.push(OsStr::from_bytes(&name));
-            self.node(path, depth + 1)?;
-            path.pop();
+    /// Reads what follows the node named `previous`: the next one, or the end of the folder.
+    fn go_on_in_folder(&mut self, previous: &[u8]) -> Result<()> {
+        if !previous.is_empty() {
             expect(self.nar, &[")"])?;
-            previous = name;
         }
+        match self.nar.read_bytes(MAX_WORD)?.as_slice() {
+            b")" => return self.sink.end_folder(),
+            b"entry" => expect(self.nar, &["(", "name"])?,
+            other => bail!("bad archive: expected 'entry' or ')', found {:?}", other.as_bstr()),
+        }
+        let name = self.nar.read_bytes(MAX_NAME)?;
+        if matches!(&name[..], b"" | b"." | b"..") || name.find_byteset(b"/\0").is_some() {
+            bail!("bad archive: invalid file name {:?}", name.as_bstr());
+        }
+        if name.as_slice() <= previous {
+            bail!("bad archive: the name {:?} is repeated or out of order", name.as_bstr());
+        }
+        expect(self.nar, &["node"])?;
+        self.sink.entry(&name);
+        self.folders.push(name);
+        self.node()
     }
 }

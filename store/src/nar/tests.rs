@@ -69,7 +69,9 @@ fn through_disk(mut nar: &[u8]) -> crate::Result<Vec<u8>> {
     let restored = restore(&mut nar, &path);
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), usize::from(restored.is_ok()));
     let mut again = Vec::new();
-    restored.and_then(|()| dump(&path, &mut again)).map(|()| again)
+    let dumped = restored.and_then(|()| dump(&path, &mut again));
+    crate::fs::remove_tree(&path).unwrap();
+    dumped.map(|()| again)
 }
 
 proptest! {
@@ -122,10 +124,15 @@ fn bad_names_are_refused() {
 #[test]
 fn depth_is_bounded() {
     let nest = |depth| {
-        (0..depth).fold(Node::Link("x".into()), |node, _| Node::Folder(vec![("d".into(), node)]))
+        let down = ["(", "type", "directory", "entry", "(", "name", "d", "node"].repeat(depth);
+        let leaf = vec!["(", "type", "symlink", "target", "x", ")"];
+        let mut nar = Vec::new();
+        let words = [vec![MAGIC], down, leaf, [")"].repeat(2 * depth)].concat();
+        words.into_iter().for_each(|word| nar.write_bytes(word).unwrap());
+        nar
     };
-    assert!(through_disk(&nest(MAX_DEPTH).archive()).is_ok());
-    assert!(through_disk(&nest(MAX_DEPTH + 1).archive()).unwrap_err().to_string().contains("deep"));
+    assert!(through_disk(&nest(MAX_DEPTH)).unwrap() == nest(MAX_DEPTH));
+    assert!(through_disk(&nest(MAX_DEPTH + 1)).unwrap_err().to_string().contains("deep"));
 }
 
 #[test]

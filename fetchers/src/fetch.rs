@@ -5,9 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use nix_exec_store::http::redact;
-use nix_exec_store::{
-    CaMethod, ContentAddress, Context, ErrorKind, Hash, HashAlgo, Store, StorePath,
-};
+use nix_exec_store::{CaMethod, ContentAddress, ErrorKind, Hash, HashAlgo, Store, StorePath};
 
 use crate::download::{Form, Resource};
 use crate::input::Source;

@@ -34,6 +34,7 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    exit_status: u8,
 }
 
 impl Error {
@@ -44,7 +45,13 @@ impl Error {
 
     /// An error of the given kind.
     pub fn with_kind(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        let exit_status = match kind {
+            ErrorKind::BuildFailed => 100,
+            ErrorKind::TimedOut => 101,
+            ErrorKind::HashMismatch => 102,
+            _ => 1,
+        };
+        Self { kind, message: message.into(), exit_status }
     }
 
     /// What kind of failure this is.
@@ -54,17 +61,17 @@ impl Error {
 
     /// The exit status that Nix's tools give for this failure.
     pub fn exit_status(&self) -> u8 {
-        match self.kind {
-            ErrorKind::BuildFailed => 100,
-            ErrorKind::TimedOut => 101,
-            ErrorKind::HashMismatch => 102,
-            _ => 1,
-        }
+        self.exit_status
+    }
+
+    /// For where Nix's status does not follow from the kind.
+    pub(crate) fn with_exit_status(self, exit_status: u8) -> Self {
+        Self { exit_status, ..self }
     }
 
     /// Puts what was being done in front of the message.
     pub fn context(self, doing: impl Display) -> Self {
-        Self { kind: self.kind, message: format!("{doing}: {}", self.message) }
+        Self { message: format!("{doing}: {}", self.message), ..self }
     }
 }
 
@@ -82,7 +89,7 @@ impl From<io::Error> for Error {
         error.downcast::<Self>().unwrap_or_else(|error| {
             let mut message = error.to_string();
             message.truncate(message.rfind(" (os error ").unwrap_or(message.len()));
-            Self { kind: ErrorKind::Io(error.kind()), message }
+            Self::with_kind(ErrorKind::Io(error.kind()), message)
         })
     }
 }

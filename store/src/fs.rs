@@ -64,6 +64,11 @@ pub(crate) fn create_folders(path: &Path) -> Result<()> {
     fs::create_dir_all(path).at("creating", path)
 }
 
+/// Creates one folder with `mode`, whatever the umask.
+pub(crate) fn create_folder(path: &Path, mode: u32) -> Result<()> {
+    fs::create_dir(path).and_then(|()| set_mode(path, mode)).at("creating", path)
+}
+
 /// `None` if the file was not found.
 pub(crate) fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {

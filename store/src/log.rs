@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -141,10 +142,25 @@ impl Activity {
     /// A line, without its end, that a builder wrote.
     pub fn output(&self, line: &[u8]) {
         if self.log.build_output {
-            lock(&self.log.screen).print(line);
+            self.say(Level::Error, line);
         } else if !line.trim_ascii().is_empty() {
             self.detail(|| printable(line));
         }
+    }
+
+    /// Prints a builder's words if `level` is shown.
+    pub(crate) fn say(&self, level: Level, text: &[u8]) {
+        if level <= self.log.level {
+            let mut screen = lock(&self.log.screen);
+            let colours = screen.is_terminal()
+                && ["NO_COLOR", "NOCOLOR"].iter().all(|name| std::env::var_os(name).is_none());
+            screen.print(&without_escapes(text, colours));
+        }
+    }
+
+    /// The part of its work that a builder has come to.
+    pub(crate) fn phase(&self, name: &str) {
+        self.detail(|| printable(name.as_bytes()));
     }
 
     /// How many bytes have moved, and out of how many if that is known.
@@ -222,16 +238,47 @@ fn shorten_paths(title: &str) -> String {
 
 /// `line` without the escape sequences and control codes that would upset the status line.
 fn printable(line: &[u8]) -> String {
-    let mut text = String::new();
-    let mut chars = line.trim_ascii().chars();
-    while let Some(char) = chars.next() {
-        match char {
-            '\x1b' => _ = chars.find(char::is_ascii_alphabetic),
-            _ if char.is_control() => text.push(' '),
-            _ => text.push(char),
+    without_escapes(line, false).trim_ascii().to_str_lossy().replace(char::is_control, " ")
+}
+
+/// `text` as Nix shows it: with spaces for tabs, and with no bell, carriage return or escape
+/// sequence, except perhaps those that set `colours`.
+pub(crate) fn without_escapes(mut text: &[u8], colours: bool) -> Vec<u8> {
+    let (mut shown, mut column) = (Vec::with_capacity(text.len()), 0);
+    while let Some(&first) = text.first() {
+        let (piece, rest) = text.split_at(if first == 0x1b { escape_len(text) } else { 1 });
+        text = rest;
+        match piece {
+            [0x1b, b'[', .., b'm'] if colours => shown.extend(piece),
+            [0x1b, ..] | b"\r" | b"\x07" => {}
+            b"\t" => {
+                let width = 8 - column % 8;
+                shown.resize(shown.len() + width, b' ');
+                column += width;
+            }
+            _ => {
+                shown.push(first);
+                let continues_character = first & 0xc0 == 0x80;
+                column += usize::from(!continues_character);
+            }
         }
     }
-    text
+    shown
+}
+
+/// The length of the escape sequence that `text` starts with.
+fn escape_len(text: &[u8]) -> usize {
+    let past = |from: usize, bytes: RangeInclusive<u8>, most| {
+        from + text[from..].iter().take(most).take_while(|byte| bytes.contains(byte)).count()
+    };
+    match text.get(1) {
+        Some(b'[') => {
+            let parameters = past(2, 0x30..=0x3f, usize::MAX);
+            past(past(parameters, 0x20..=0x2f, usize::MAX), 0x40..=0x7e, 1)
+        }
+        Some(b']') => text[2..].find_byte(0x1b).map_or(text.len(), |len| 2 + len),
+        _ => past(1, 0x40..=0x5f, 1),
+    }
 }
 
 #[cfg(test)]

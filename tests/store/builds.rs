@@ -67,7 +67,7 @@ fn each_way_to_fail_is_named() {
         for (expression, status, complaint) in [
             (
                 r#"bare "a" { outputs = [ "out" "dev" ]; } ": > $out""#,
-                100,
+                1,
                 "failed to produce output path for output 'dev'",
             ),
             (r#"bare "a" { builder = "/no/such"; } """#, 100, "executing '/no/such': No such file"),
@@ -81,41 +81,41 @@ fn each_way_to_fail_is_named() {
                 1,
                 "with features {magic} is required",
             ),
-            (r#"sh "a" {} "mkfifo $out""#, 100, "unsupported type"),
+            (r#"sh "a" {} "mkfifo $out""#, 1, "unsupported type"),
             (
                 r#"bare "a" { outputs = [ "out" "dev" ]; } "echo $out > $dev; echo $dev > $out""#,
-                100,
+                1,
                 "cycle detected",
             ),
-            (r#"fixed "a" "flat" "md5" "" "mkdir $out""#, 100, "non-executable regular file"),
+            (r#"fixed "a" "flat" "md5" "" "mkdir $out""#, 1, "non-executable regular file"),
             (
                 r#"fixed "a" "recursive" "sha256" "" "echo ${leaf} > $out""#,
-                100,
+                1,
                 "must not reference store paths",
             ),
             (
                 r#"bare "a" { allowedReferences = []; } "echo ${leaf} > $out""#,
-                100,
+                1,
                 "not allowed to refer",
             ),
             (
                 r#"bare "a" { allowedRequisites = [ middle ]; } "echo ${middle} > $out""#,
-                100,
+                1,
                 "not allowed to refer",
             ),
             (
                 r#"bare "a" { disallowedReferences = [ leaf ]; } "echo ${leaf} > $out""#,
-                100,
+                1,
                 "not allowed to refer",
             ),
             (
                 r#"bare "a" { disallowedRequisites = [ leaf ]; } "echo ${middle} > $out""#,
-                100,
+                1,
                 "not allowed to refer",
             ),
             (
                 r#"bare "a" { __structuredAttrs = true; outputChecks.out.maxSize = 9; } ": > ${placeholder "out"}""#,
-                100,
+                1,
                 "too large",
             ),
             (
@@ -168,7 +168,7 @@ fn the_builtin_fetcher_checks_fails_and_gives_up() {
         let right = format!(r#"executable = true; hash = "{}";"#, said.rsplit(' ').next().unwrap());
         assert_eq!(place.program(fetch(&url, &right).ok().out).ok().out, "ran");
 
-        fetch(&format!("{url}-gone"), "").fails(100, "unable to download");
+        fetch(&format!("{url}-gone"), "").fails(1, "unable to download");
         let silent = TcpListener::bind("127.0.0.1:0").unwrap();
         fetch(&format!("http://{}/a", silent.local_addr().unwrap()), "")
             .with(&["--timeout", "1"])

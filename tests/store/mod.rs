@@ -9,5 +9,6 @@ mod daemons;
 mod deep;
 mod parity;
 mod place;
+mod probe;
 mod sandbox;
 mod scripts;

@@ -11,11 +11,13 @@ use bstr::ByteSlice;
 
 use super::attrs::Attrs;
 use super::job::Build;
+use super::schedule::system_features;
 use crate::error::bail;
+use crate::fs::create_folder;
 use crate::local::LocalStore;
 use crate::sandbox::{self, Jail};
 use crate::settings::variable;
-use crate::{Context, Result, Store, StorePathSet};
+use crate::{Config, Context, Result, Store, StorePathSet};
 
 /// The default of `allowed-system-deps`: the system's programs and libraries.
 const SYSTEM_FOLDERS: &[&str] = &[
@@ -45,7 +47,9 @@ pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<boo
     if !wanted && !layout.is_diverted() {
         return Ok(false);
     }
-    let Err(reason) = sandbox::availability() else { return Ok(true) };
+    let Err(reason) = sandbox::availability() else {
+        return accept_hosts_proc(config).map(|()| true);
+    };
     if layout.is_diverted() {
         bail!(
             "the store in '{}' needs namespaces to build, which this machine forbids ({reason}); try '--store embedded'",
@@ -66,6 +70,18 @@ pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<boo
         });
     }
     Ok(false)
+}
+
+/// Where a sandbox cannot have its own `/proc`, it shows the host's.
+fn accept_hosts_proc(config: &Config) -> Result<()> {
+    static WARNED: Once = Once::new();
+    let Err(reason) = sandbox::own_proc() else { return Ok(()) };
+    let problem = format!("this machine forbids a sandbox its own /proc ({reason})");
+    if !config.settings.flag("sandbox-fallback", true)? {
+        bail!("{problem}; try '--option sandbox-fallback true'");
+    }
+    WARNED.call_once(|| config.log.warn(format_args!("{problem}, so builders see the host's")));
+    Ok(())
 }
 
 /// Each path of `__buildSystemDeps`, having checked that it exists and is allowed.
@@ -97,11 +113,11 @@ pub(super) fn system_dependencies(build: &Build<'_>) -> Result<Vec<PathBuf>> {
 
 /// The sandbox for `build`, with the build `folder` shown at `inside`.
 pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Jail> {
-    let Build { store, attrs, .. } = build;
+    let store = &build.store;
     let settings = &store.config().settings;
     let resolve = |path: &Path| path.canonicalize().at("locating", path);
     let (real, scratch) = (resolve(&store.layout().real)?, resolve(build.scratch.path())?);
-    fs::create_dir(scratch.join("tmp")).at("creating a folder in", &scratch)?;
+    create_folder(&scratch.join("tmp"), 0o1777)?;
 
     let mut jail = Jail::default();
     jail.bind("/tmp", scratch.join("tmp"), true);
@@ -126,9 +142,7 @@ pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Ja
             .or_else(|| variable("SSL_CERT_FILE"));
         jail.share_network(certificates.as_deref());
     }
-    let kvm = attrs
-        .strings("requiredSystemFeatures")?
-        .is_some_and(|features| features.iter().any(|it| it == "kvm"));
+    let kvm = system_features(settings).contains("kvm");
     jail.furnish(inside, settings.get("sandbox-dev-shm-size").unwrap_or("50%"), kvm);
     Ok(jail)
 }

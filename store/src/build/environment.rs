@@ -14,6 +14,7 @@ use super::job::Build;
 use crate::derivation::Addressing;
 use crate::error::bail;
 use crate::export::registration;
+use crate::fs::set_mode;
 use crate::sandbox::Program;
 use crate::{Context, Error, Hash, PathInfo, Result, Store, StorePathSet};
 
@@ -33,7 +34,8 @@ pub(super) fn prepare(build: &Build<'_>, folder: &Path, inside: &Path) -> Result
         env.iter().map(|(name, value)| [fill(name), fill(value)].join(&b'=')).collect();
     let args: Vec<_> = derivation.args.iter().map(fill).collect();
     let narrow = derivation.system == "i686-linux" && cfg!(target_arch = "x86_64");
-    Program::new(&fill(&derivation.builder), &args, &env, narrow)
+    let filtered = build.store.config().settings.flag("filter-syscalls", true)?;
+    Ok(Program::new(&fill(&derivation.builder), &args, &env, narrow)?.filtered(filtered))
 }
 
 /// The derivation's `own` variables, between the defaults below them and the facts above them.
@@ -95,6 +97,7 @@ impl Files<'_> {
     fn write(&self, name: &str, contents: &[u8]) -> Result<BString> {
         let path = self.folder.join(name);
         fs::write(&path, self.build.replacements.apply(contents)).at("writing", &path)?;
+        set_mode(&path, 0o644).at("writing", &path)?;
         Ok(self.inside.join(name).into_os_string().into_vec().into())
     }
 

@@ -11,11 +11,11 @@ use super::monitor::Monitor;
 use super::resolve::Replacements;
 use super::{confinement, environment, failure, fetchurl, outputs};
 use crate::derivation::{Addressing, Output};
-use crate::fs::{if_found, remove_tree, set_mode};
+use crate::fs::{create_folder, if_found, remove_tree, set_mode};
 use crate::local::{LocalStore, PathLocks, Scratch};
 use crate::{
-    Cancel, Context, Derivation, Error, OutputName, OutputPaths, Result, Store, StorePath,
-    StorePathSet, lock, placeholder,
+    Cancel, Context, Derivation, Error, ErrorKind, OutputName, OutputPaths, Result, Store,
+    StorePath, StorePathSet, lock, placeholder,
 };
 
 /// A derivation whose inputs are all valid, and all among its sources.
@@ -110,6 +110,7 @@ impl Job {
         let on_host =
             !self.is_builtin() && !confinement::wants_sandbox(store, &attrs).context(doing)?;
         let (drafts, replacements) = self.drafts(store, on_host)?;
+        let is_fixed = matches!(self.derivation.addressing()?, Addressing::Fixed(_));
         let build = Build {
             store: store.with_locks_held(self.known_paths().cloned().collect()),
             job: self,
@@ -118,11 +119,10 @@ impl Job {
             drafts,
             replacements,
             scratch: store.new_scratch().context(doing)?,
-            has_network: matches!(self.derivation.addressing()?, Addressing::Fixed(_))
-                || attrs.flag("__network", false)?,
+            has_network: is_fixed || attrs.flag("__network", false)?,
             attrs,
         };
-        fs::create_dir(build.made()).at("creating", &build.made())?;
+        create_folder(&build.made(), 0o1775)?;
         let mut monitor = Monitor::new(store, &self.path, None).context(doing)?;
         let mut folder = BuildFolder::new(&build, on_host).context(doing)?;
         let ran = if self.is_builtin() {
@@ -132,7 +132,14 @@ impl Job {
         } else {
             build.run_in_sandbox(&folder.path, &mut monitor, cancel)
         };
-        let registered = ran.and_then(|()| outputs::register(&build, &monitor));
+        // Nix keeps the status 100 for a builder that itself failed, and would fail again.
+        let plain = |error: Error| match error.kind() {
+            ErrorKind::BuildFailed => error.with_exit_status(1),
+            _ => error,
+        };
+        let registered = ran
+            .map_err(|error| if is_fixed { plain(error) } else { error })
+            .and_then(|()| outputs::register(&build, &monitor).map_err(plain));
         folder.keep &= registered.is_err() && !cancel.is_cancelled();
         if folder.keep {
             store
@@ -253,7 +260,7 @@ impl BuildFolder {
             top,
             keep: false,
         };
-        fs::create_dir(&folder.path).at("creating", &folder.path)?;
+        create_folder(&folder.path, 0o700)?;
         folder.keep = keep;
         Ok(folder)
     }

@@ -11,6 +11,7 @@ mod environment;
 mod fetchurl;
 pub mod hooks;
 mod job;
+mod messages;
 mod monitor;
 mod outputs;
 mod plan;

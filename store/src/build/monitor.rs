@@ -3,24 +3,27 @@
 use std::collections::VecDeque;
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, PipeReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 
+use super::messages;
 use crate::fs::create_folders;
 use crate::local::LocalStore;
+use crate::log::without_escapes;
 use crate::sandbox::Child;
-use crate::{Activity, Cancel, Context, Error, ErrorKind, Result, Store, StorePath};
+use crate::{Activity, Cancel, Context, Error, ErrorKind, Log, Result, Store, StorePath};
 
 /// A longer line is shown in pieces.
-const MAX_LINE: usize = 16 * 1024;
+const MAX_LINE: usize = 1 << 20;
 
 pub(super) struct Monitor {
     name: String,
+    log: Log,
     activity: Activity,
     file: Option<File>,
     size: u64,
@@ -28,6 +31,8 @@ pub(super) struct Monitor {
     timeout: Option<Duration>,
     max_silence: Option<Duration>,
     line: Vec<u8>,
+    /// Where in `line` the next byte goes. After a carriage return it overwrites.
+    column: usize,
     tail: VecDeque<Vec<u8>>,
     tail_len: usize,
 }
@@ -49,6 +54,8 @@ impl Monitor {
             timeout: settings.seconds("timeout")?,
             max_silence: settings.seconds("max-silent-time")?,
             line: Vec::new(),
+            column: 0,
+            log: store.config().log.clone(),
             tail: VecDeque::new(),
             tail_len: settings.value("log-lines", 25)?,
             activity: store.config().log.activity(format_args!("building '{name}'{place}")),
@@ -69,9 +76,19 @@ impl Monitor {
     pub fn record(&mut self, output: &[u8]) {
         self.size += output.len() as u64;
         self.file.take_if(|file| file.write_all(output).is_err());
-        for piece in output.split_inclusive(|&byte| byte == b'\n') {
-            self.line.extend_from_slice(piece);
-            if piece.ends_with(b"\n") || self.line.len() >= MAX_LINE {
+        for &byte in output {
+            match byte {
+                b'\n' => self.end_line(),
+                b'\r' => self.column = 0,
+                _ => {
+                    match self.line.get_mut(self.column) {
+                        Some(earlier) => *earlier = byte,
+                        None => self.line.push(byte),
+                    }
+                    self.column += 1;
+                }
+            }
+            if self.column == MAX_LINE {
                 self.end_line();
             }
         }
@@ -79,16 +96,10 @@ impl Monitor {
 
     fn end_line(&mut self) {
         let line = std::mem::take(&mut self.line);
-        // A terminal would show only what follows the last carriage return.
-        let line = line
-            .trim_end_with(|char| char == '\n' || char == '\r')
-            .rsplit_str("\r")
-            .next()
-            .unwrap_or_default();
-        // Nixpkgs announces its phases in lines that are meant for programs.
-        if !line.starts_with(b"@nix {") {
-            self.activity.output(line);
-            self.tail.push_back(line.to_vec());
+        self.column = 0;
+        if !messages::handle(&line, &self.activity, &self.log) {
+            self.activity.output(&line);
+            self.tail.push_back(line);
             if self.tail.len() > self.tail_len {
                 self.tail.pop_front();
             }
@@ -96,7 +107,7 @@ impl Monitor {
     }
 
     /// Waits until the builder, and all it started, has ended. Only status 0 is success.
-    pub fn watch(&mut self, child: Child, output: PipeReader, cancel: &Cancel) -> Result<()> {
+    pub fn watch(&mut self, child: Child, output: File, cancel: &Cancel) -> Result<()> {
         let stopper = child.stopper();
         let waker = cancel.on_cancel(move || stopper.stop());
         let broken_limit = self.follow(&child, output);
@@ -106,7 +117,13 @@ impl Monitor {
         }
         cancel.check()?;
         if let Some((kind, what)) = broken_limit? {
-            return Err(self.failure(kind, what));
+            let error = self.failure(kind, what);
+            // Nix has no status for a log that is too long.
+            return Err(if kind == ErrorKind::TimedOut {
+                error
+            } else {
+                error.with_exit_status(1)
+            });
         }
         let status = child.wait()?;
         match (status.code(), status.signal()) {
@@ -123,11 +140,7 @@ impl Monitor {
     }
 
     /// Yields the limit that the builder broke, or nothing once it has ended.
-    fn follow(
-        &mut self,
-        child: &Child,
-        mut output: PipeReader,
-    ) -> Result<Option<(ErrorKind, String)>> {
+    fn follow(&mut self, child: &Child, mut output: File) -> Result<Option<(ErrorKind, String)>> {
         let overall = self.deadline();
         let mut heard = Instant::now();
         let mut buffer = [0; 16 * 1024];
@@ -163,6 +176,7 @@ impl Monitor {
             }
             match output.read(&mut buffer) {
                 Ok(0) => open = false,
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => open = false,
                 Ok(len) => {
                     heard = Instant::now();
                     self.record(&buffer[..len]);
@@ -193,7 +207,9 @@ impl Monitor {
                 );
             }
             message += &format!(";\nlast {} log lines:", self.tail.len());
-            self.tail.iter().for_each(|line| message += &format!("\n> {}", line.as_bstr()));
+            self.tail.iter().for_each(|line| {
+                message += &format!("\n> {}", without_escapes(line, false).as_bstr())
+            });
         }
         Error::with_kind(kind, message)
     }

@@ -48,11 +48,23 @@ pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Resu
     thread::scope(|scope| scheduler.run(scope));
     cancel.check()?;
     let mut failures = scheduler.failures;
+    // Each status from 100 to 103 is a set of flags, and 1 is the lack of any.
+    let statuses = failures.iter().map(Error::exit_status).filter(|&status| status != 1);
+    let status = statuses.reduce(|all, status| all | status).unwrap_or(1);
     let Some(last) = failures.pop() else { return Ok(()) };
     failures
         .iter()
         .for_each(|error| store.config().log.message(Level::Error, format_args!("error: {error}")));
-    Err(last)
+    Err(last.with_exit_status(status))
+}
+
+/// The setting `system-features`, or what this machine is found to have.
+pub(super) fn system_features(settings: &Settings) -> BTreeSet<String> {
+    let mut features = vec!["benchmark", "big-parallel", "nixos-test"];
+    let usable = rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK;
+    features.extend(rustix::fs::access("/dev/kvm", usable).is_ok().then_some("kvm"));
+    features.extend(settings.has_feature("ca-derivations").then_some("ca-derivations"));
+    settings.list("system-features", &features).into_iter().map(str::to_owned).collect()
 }
 
 /// What this machine can build.
@@ -67,10 +79,6 @@ impl Machine {
     fn new(settings: &Settings) -> Result<Self> {
         let system = settings.system();
         let narrow: &[&str] = if system == "x86_64-linux" { &["i686-linux"] } else { &[] };
-        let mut features = vec!["benchmark", "big-parallel", "nixos-test"];
-        let usable = rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK;
-        features.extend(rustix::fs::access("/dev/kvm", usable).is_ok().then_some("kvm"));
-        features.extend(settings.has_feature("ca-derivations").then_some("ca-derivations"));
         Ok(Self {
             system,
             other_systems: settings
@@ -78,11 +86,7 @@ impl Machine {
                 .into_iter()
                 .map(str::to_owned)
                 .collect(),
-            features: settings
-                .list("system-features", &features)
-                .into_iter()
-                .map(str::to_owned)
-                .collect(),
+            features: system_features(settings),
             max_jobs: settings.max_jobs()?,
         })
     }

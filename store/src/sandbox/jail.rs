@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, c_int};
+use std::fs::File;
 use std::io::ErrorKind::{OutOfMemory, WouldBlock};
-use std::io::PipeReader;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::mount::MountPropagationFlags;
@@ -36,6 +36,7 @@ enum Entry {
         mirror: bool,
     },
     File(String),
+    Program(&'static [u8]),
     Symlink(&'static str),
     Mount(&'static CStr, String),
 }
@@ -111,25 +112,29 @@ impl Jail {
         ] {
             self.default_entry(at, entry);
         }
-        self.entries.insert("/proc".into(), Entry::Mount(c"proc", String::new()));
+        match super::own_proc() {
+            Ok(()) => _ = self.entries.insert("/proc".into(), Entry::Mount(c"proc", String::new())),
+            Err(_) => self.bind("/proc", "/proc".into(), true),
+        }
         let devices =
             ["/dev/full", "/dev/null", "/dev/random", "/dev/tty", "/dev/urandom", "/dev/zero"];
         devices
             .into_iter()
             .chain(kvm.then_some("/dev/kvm"))
             .for_each(|it| self.share_if_present(it));
-        if !self.entries.contains_key(Path::new(shell::SHELL)) {
-            shell::FILES.iter().for_each(|file| self.share_if_present(file));
+        let has_shell = Path::new(shell::SHELL).ancestors().any(|it| self.entries.contains_key(it));
+        if !has_shell && let Some(shell) = &*shell::HOSTS {
+            self.entries.extend(
+                shell.launcher.as_deref().map(|it| (shell::SHELL.into(), Entry::Program(it))),
+            );
+            for (at, file) in &shell.files {
+                let _ = self.share(at, file, false);
+            }
         }
     }
 
     /// Starts `program` in `folder`. `lender` is any folder of the host.
-    pub fn start(
-        &self,
-        program: &Program,
-        folder: &Path,
-        lender: &Path,
-    ) -> Result<(Child, PipeReader)> {
+    pub fn start(&self, program: &Program, folder: &Path, lender: &Path) -> Result<(Child, File)> {
         let mut steps = become_user(USER, GROUP);
         steps.push(Step::Hostname);
         steps.extend((!self.network).then_some(Step::Loopback));
@@ -146,10 +151,18 @@ impl Jail {
                     root.bind(at, source, *writable)?;
                     covered = Some(at);
                 }
-                Entry::File(contents) => root.file(at, contents)?,
+                Entry::File(contents) => root.file(at, contents.as_bytes())?,
+                Entry::Program(contents) => {
+                    root.file(at, contents)?;
+                    root.steps.push(Step::Mode(c_string(at)?, 0o555));
+                }
                 Entry::Symlink(target) => root.symlink(at, Path::new(target))?,
                 Entry::Mount(kind, options) => root.mount(at, kind, options)?,
             }
+        }
+        root.steps.push(Step::Mode(c"/".into(), 0o750));
+        if !self.entries.contains_key(Path::new("/etc")) {
+            root.steps.push(Step::Mode(c"/etc".into(), 0o555));
         }
         if rustix::process::geteuid().is_root() {
             // These ask only who the writer is on the host, not what it may do there.
@@ -175,11 +188,11 @@ impl Jail {
     }
 }
 
-/// Tries what Docker and AppArmor refuse: making the namespaces, and mounting in them.
-pub(super) fn probe() -> Result<()> {
+/// Tries what Docker and AppArmor refuse: making the namespaces, and mounting `kind` in them.
+pub(super) fn probe(kind: &'static CStr) -> Result<()> {
     let mut steps = become_user(USER, GROUP);
     steps.push(Step::Isolate(MountPropagationFlags::PRIVATE));
-    steps.push(Step::Mount { kind: c"proc", at: c"/proc".into(), options: c"".into() });
+    steps.push(Step::Mount { kind, at: c"/proc".into(), options: c"".into() });
     match start_in(NAMESPACES, &steps, None) {
         // Being short of memory or processes just now is no reason to give up the sandbox.
         Err(error) if !matches!(error.kind(), ErrorKind::Io(WouldBlock | OutOfMemory)) => {

@@ -5,6 +5,7 @@
 //! the allocator's lock. So the parent writes out a list of [steps](steps::Step), and the child
 //! only makes the system calls.
 
+mod filter;
 mod jail;
 mod process;
 mod shell;
@@ -23,5 +24,12 @@ use crate::Result;
 /// Fails, saying why, if this machine forbids the namespaces. It is tried once.
 pub fn availability() -> Result<()> {
     static ANSWER: OnceLock<Result<()>> = OnceLock::new();
-    ANSWER.get_or_init(jail::probe).clone()
+    ANSWER.get_or_init(|| own_proc().or_else(|_| jail::probe(c"tmpfs"))).clone()
+}
+
+/// Fails if a sandbox cannot have a `/proc` of its own. The kernel refuses one where part of the
+/// host's is covered, as in containers.
+pub(crate) fn own_proc() -> Result<()> {
+    static ANSWER: OnceLock<Result<()>> = OnceLock::new();
+    ANSWER.get_or_init(|| jail::probe(c"proc")).clone()
 }

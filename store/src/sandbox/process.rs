@@ -3,20 +3,22 @@
 
 use std::ffi::{CString, OsStr, c_char, c_int, c_uint, c_void};
 use std::fs::File;
-use std::io::{self, PipeReader, Read};
+use std::io::{self, Read};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
 use std::ptr;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, WaitOptions};
+use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
 use super::steps::{Step, c_string, last_errno};
-use super::supervisor;
+use super::{filter, supervisor};
 use crate::{Context, Error, Result};
 
 const STACK_SIZE: usize = 128 * 1024;
@@ -27,6 +29,7 @@ pub(crate) struct Program {
     argv: Vec<CString>,
     env: Vec<CString>,
     personality: c_int,
+    filter: Option<Vec<libc::sock_filter>>,
 }
 
 impl Program {
@@ -44,11 +47,17 @@ impl Program {
                 .collect::<Result<_>>()?,
             env: env.iter().map(|entry| convert(entry)).collect::<Result<_>>()?,
             personality: libc::ADDR_NO_RANDOMIZE | if narrow { LINUX32 } else { 0 },
+            filter: None,
         })
     }
 
+    /// Whether to refuse it the system calls that Nix refuses.
+    pub fn filtered(self, is_filtered: bool) -> Self {
+        Self { filter: is_filtered.then(filter::program), ..self }
+    }
+
     /// Starts it in `folder` without a sandbox. `locks` stay held until all it started has ended.
-    pub fn start_on_host(&self, folder: &Path, locks: &[RawFd]) -> Result<(Child, PipeReader)> {
+    pub fn start_on_host(&self, folder: &Path, locks: &[RawFd]) -> Result<(Child, File)> {
         let mut locks = locks.to_vec();
         locks.sort_unstable();
         start(Some(self), &[Step::Enter(c_string(folder)?)], Signal::TERM, |launch| {
@@ -63,7 +72,7 @@ pub(super) fn start_in(
     namespaces: c_int,
     steps: &[Step],
     program: Option<&Program>,
-) -> Result<(Child, PipeReader)> {
+) -> Result<(Child, File)> {
     extern "C" fn entry(launch: *mut c_void) -> c_int {
         // SAFETY: this is the `Launch` passed below, and its owner sleeps until we exec or exit.
         unsafe { &*launch.cast::<Launch<'_>>() }.run()
@@ -91,11 +100,15 @@ fn start(
     steps: &[Step],
     stop: Signal,
     spawn: impl FnOnce(&Launch<'_>) -> Result<Pid>,
-) -> Result<(Child, PipeReader)> {
+) -> Result<(Child, File)> {
     let pointers =
         |strings: &[CString]| strings.iter().map(|it| it.as_ptr()).chain([ptr::null()]).collect();
     let input = File::open("/dev/null").at("opening", Path::new("/dev/null"))?;
-    let (output, output_end) = io::pipe()?;
+    let (output, output_end) = match program.and_then(|_| terminal().ok()) {
+        Some(ends) => ends,
+        None => io::pipe().map(|(reader, writer)| (reader.into(), writer.into()))?,
+    };
+    let output = File::from(output);
     let (mut report, report_end) = io::pipe()?;
     let launch = Launch {
         steps,
@@ -120,6 +133,25 @@ fn start(
             program.map(|it| it.path.to_string_lossy()).unwrap_or_default()
         ),
     }))
+}
+
+/// Our end and the builder's of a new terminal that passes bytes on as they are. Once the builder's
+/// end is closed, reading ours fails with `EIO`.
+fn terminal() -> Result<(OwnedFd, OwnedFd), Errno> {
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let ours = rustix::fs::open(c"/dev/ptmx", flags, Mode::empty())?;
+    // SAFETY: neither call takes a pointer, and the second yields a descriptor that nobody owns.
+    let theirs = unsafe {
+        libc::unlockpt(ours.as_raw_fd());
+        match libc::ioctl(ours.as_raw_fd(), libc::TIOCGPTPEER, flags.bits()) {
+            -1 => return Err(last_errno()),
+            theirs => OwnedFd::from_raw_fd(theirs),
+        }
+    };
+    let mut modes = tcgetattr(&theirs)?;
+    modes.make_raw();
+    tcsetattr(&theirs, OptionalActions::Now, &modes)?;
+    Ok((ours, theirs))
 }
 
 type Pointers = Vec<*const c_char>;
@@ -169,6 +201,14 @@ impl Launch<'_> {
         unsafe {
             let Some((program, argv, env)) = &self.program else { libc::_exit(0) };
             libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64);
+            if let Some(filter) = &program.filter {
+                let filter = libc::sock_fprog {
+                    len: filter.len() as u16,
+                    filter: filter.as_ptr().cast_mut(),
+                };
+                // As in Nix without build users, a kernel that has no seccomp does without.
+                libc::prctl(libc::PR_SET_SECCOMP, u64::from(libc::SECCOMP_MODE_FILTER), &filter);
+            }
             libc::personality(program.personality as _);
             forbid_core_files();
             reset_signals();

@@ -21,6 +21,7 @@ const HOST: &CStr = c"/.host";
 #[derive(Debug)]
 pub(super) enum Step {
     Write(CString, Vec<u8>),
+    Mode(CString, u32),
     Folder(CString),
     EmptyFile(CString),
     Symlink {
@@ -71,6 +72,7 @@ impl Step {
                 )?;
                 rustix::io::write(file, contents).map(drop)
             }
+            Self::Mode(path, bits) => rustix::fs::chmod(path, mode(*bits)),
             Self::Folder(path) => unless_there(rustix::fs::mkdir(path, mode(0o755))),
             Self::EmptyFile(path) => {
                 unless_there(rustix::fs::mknodat(CWD, path, FileType::RegularFile, mode(0o444), 0))
@@ -121,6 +123,7 @@ impl Step {
             | Self::Bind { at, .. }
             | Self::Overlay { at, .. }
             | Self::ReadOnly { at, .. } => ("mounting", at),
+            Self::Mode(path, _) => ("setting the mode of", path),
             Self::Enter(path) => ("entering", path),
             Self::Isolate(_) => return "making mounts private".into(),
             Self::NewRoot(_) | Self::DropHost => return "changing the root folder".into(),
@@ -218,7 +221,7 @@ impl NewRoot {
         c_string(path)
     }
 
-    pub fn file(&mut self, path: &Path, contents: &str) -> Result<()> {
+    pub fn file(&mut self, path: &Path, contents: &[u8]) -> Result<()> {
         let step = Step::Write(self.place(path)?, contents.into());
         self.steps.push(step);
         Ok(())
@@ -260,11 +263,7 @@ impl NewRoot {
 
     /// Lets go of the host's files, and enters `folder`.
     pub fn finish(mut self, folder: &Path) -> Result<Vec<Step>> {
-        self.steps.extend([
-            Step::DropHost,
-            Step::ReadOnly { at: c"/".into(), recursive: false },
-            Step::Enter(c_string(folder)?),
-        ]);
+        self.steps.extend([Step::DropHost, Step::Enter(c_string(folder)?)]);
         Ok(self.steps)
     }
 }

@@ -110,7 +110,10 @@ impl StoreView {
             }
         }
         root.bind(&self.named, &real, true)?;
-        root.finish(folder)
+        let mut steps = root.finish(folder)?;
+        // What a command wrote to this root would be lost without a word.
+        steps.push(Step::ReadOnly { at: c"/".into(), recursive: false });
+        Ok(steps)
     }
 }
 

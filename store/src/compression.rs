@@ -17,6 +17,7 @@
 //! ```
 
 mod decode;
+mod lzw;
 
 use std::fmt;
 use std::io::{self, Read, Write};

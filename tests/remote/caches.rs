@@ -89,7 +89,9 @@ fn entry(cache: &Path, name: &str) -> (PathBuf, PathBuf) {
 fn we_substitute_from_the_references_caches() {
     let origin = Origin::new();
     let records = |mut nix_store: Command| nix_store.arg("--dump-db").arg(&origin.top).succeeds();
-    for compression in ["xz", "zstd", "bzip2", "none", "gzip", "br", "lz4", "lzip", "lzma"] {
+    for compression in
+        ["xz", "zstd", "bzip2", "none", "gzip", "br", "lz4", "lzip", "lzma", "compress"]
+    {
         let cache = origin.signed_cache(compression);
         let server = CacheServer::start(&cache, Fault::None);
         for url in [file_url(&cache), server.url()] {

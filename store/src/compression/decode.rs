@@ -8,6 +8,7 @@ use liblzma::bufread::XzDecoder;
 use liblzma::stream::Stream;
 
 use super::UnknownCompression;
+use super::lzw::Lzw;
 
 /// The most memory that an xz, lzip or lzma stream may ask for. `xz -9` needs 65 MiB.
 const LZMA_MEMORY_LIMIT: u64 = 1 << 30;
@@ -37,6 +38,8 @@ pub enum Format {
     Lzip,
     /// The `.lzma` format that came before xz.
     Lzma,
+    /// The `.Z` format of Unix `compress`.
+    Compress,
 }
 
 impl Format {
@@ -55,6 +58,7 @@ impl Format {
             Self::Lz4 => "lz4",
             Self::Lzip => "lzip",
             Self::Lzma => "lzma",
+            Self::Compress => "compress",
         }
     }
 
@@ -72,6 +76,7 @@ impl Format {
                 Self::Bzip2
             }
             [0x1f, 0x8b, ..] => Self::Gzip,
+            [0x1f, 0x9d, ..] => Self::Compress,
             [0x04, 0x22, 0x4d, 0x18, ..] => Self::Lz4,
             _ if start.starts_with(LZ4_LEGACY_MAGIC) => Self::Lz4,
             [b'L', b'Z', b'I', b'P', 0 | 1, 1..=255, ..] => Self::Lzip,
@@ -98,8 +103,9 @@ impl FromStr for Format {
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         use Format::*;
-        let known = "the known ones are none, xz, zstd, bzip2, gzip, br, lz4, lzip and lzma";
-        let all = [None, Xz, Zstd, Bzip2, Gzip, Brotli, Lz4, Lzip, Lzma];
+        let known =
+            "the known ones are none, xz, zstd, bzip2, gzip, br, lz4, lzip, lzma and compress";
+        let all = [None, Xz, Zstd, Bzip2, Gzip, Brotli, Lz4, Lzip, Lzma, Compress];
         let found = all.into_iter().find(|format| format.name() == name);
         found.ok_or_else(|| UnknownCompression { name: name.to_owned(), known })
     }
@@ -140,6 +146,7 @@ enum State<R: Read> {
     Gzip(Box<flate2::bufread::GzDecoder<Input<R>>>),
     Brotli(Box<brotli_decompressor::Decompressor<Input<R>>>),
     Lz4(Box<lz4_flex::frame::FrameDecoder<Lz4Input<R>>>),
+    Compress(Box<Lzw<Input<R>>>),
     Ended,
     Failed,
 }
@@ -158,6 +165,7 @@ impl<R: Read> State<R> {
             Format::Brotli => {
                 Self::Brotli(Box::new(brotli_decompressor::Decompressor::new(input, BUFFER_SIZE)))
             }
+            Format::Compress => Self::Compress(Box::new(Lzw::new(input)?)),
             Format::Lz4 => {
                 let has_end_mark = !input.peek()?.starts_with(LZ4_LEGACY_MAGIC);
                 let input = Lz4Input { input, has_end_mark };
@@ -181,7 +189,9 @@ impl<R: Read> State<R> {
             Self::Bzip2(reader) => reader.into_inner(),
             Self::Gzip(reader) => reader.into_inner(),
             Self::Lz4(reader) => reader.into_inner().input,
-            Self::Plain(_) | Self::Brotli(_) | Self::Ended => return Ok(Self::Ended),
+            Self::Plain(_) | Self::Brotli(_) | Self::Compress(_) | Self::Ended => {
+                return Ok(Self::Ended);
+            }
             Self::Failed => return Err(io::Error::other("an earlier read failed")),
         };
         Ok(Self::Before { input, first: false })
@@ -199,6 +209,7 @@ impl<R: Read> Read for Decoder<R> {
                 State::Gzip(reader) => reader.read(buffer)?,
                 State::Brotli(reader) => reader.read(buffer)?,
                 State::Lz4(reader) => reader.read(buffer)?,
+                State::Compress(reader) => reader.read(buffer)?,
                 State::Before { .. } | State::Failed => 0,
                 State::Ended => break,
             };

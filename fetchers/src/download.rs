@@ -33,6 +33,8 @@ pub(crate) enum Form {
     Flat,
     /// A file, addressed by its NAR.
     Nar,
+    /// The number changes when an archive may give another tree, so that none is recalled.
+    #[serde(rename = "Unpacked2")]
     Unpacked,
 }
 
@@ -155,7 +157,8 @@ impl Fetcher {
         let body = response.decoded().map_err(|error| Error::new(error.to_string()))?;
         let body = self.progress(format!("downloading '{url}'")).watch(body, size);
         let (tree, last_modified) = if form == Form::Unpacked {
-            let unpacked = archive::unpack(body).context(|| format!("unpacking '{url}'"))?;
+            let unpacked =
+                archive::unpack(body, resource.url).context(|| format!("unpacking '{url}'"))?;
             (unpacked.tree, unpacked.last_modified)
         } else {
             let mut spool = Spool::new()?;

@@ -146,12 +146,15 @@ fn check_pins(input: &Input, url: &str, fetched: Fetched) -> Result<Fetched> {
     })
 }
 
-/// Where a path lies, given that it may be named after a store that is somewhere else.
+/// Where a path lies, given that it may be named after a store that is somewhere else. What that
+/// store lacks may be the host's.
 pub(crate) fn real_path(store: &dyn Store, path: &Path) -> PathBuf {
-    match (store.real_dir(), path.strip_prefix(store.dir().as_str())) {
-        (Some(real), Ok(rest)) => real.join(rest),
-        _ => path.to_owned(),
+    if let (Some(real), Ok(rest)) = (store.real_dir(), path.strip_prefix(store.dir().as_str()))
+        && rest.iter().next().is_none_or(|object| real.join(object).symlink_metadata().is_ok())
+    {
+        return real.join(rest).components().collect();
     }
+    path.to_owned()
 }
 
 /// Copies a local tree. Yields its NAR's hash and the time of its newest file.

@@ -24,7 +24,7 @@ use crate::{Error, Result};
 pub(crate) const MAX_DEPTH: usize = 256;
 /// The most bytes in one download or one unpacked tree.
 pub(crate) const MAX_BYTES: u64 = 64 << 30;
-const MAX_ENTRIES: u64 = 4_000_000;
+pub(crate) const MAX_ENTRIES: u64 = 4_000_000;
 const MAX_NAME: usize = 255;
 const CHUNK: usize = 128 << 10;
 
@@ -102,7 +102,7 @@ impl Spool {
         } else if depth >= MAX_DEPTH {
             format!("folders are nested more than {MAX_DEPTH} deep")
         } else if self.entries > MAX_ENTRIES {
-            format!("there are more than {MAX_ENTRIES} files")
+            return Err(too_many_files());
         } else {
             return Ok(());
         };
@@ -120,6 +120,10 @@ impl Spool {
         let contents = self.file.into_inner().map_err(io::Error::from)?;
         Ok(Tree { contents, root })
     }
+}
+
+pub(crate) fn too_many_files() -> Error {
+    Error::new(format!("there are more than {MAX_ENTRIES} files"))
 }
 
 pub(crate) fn scratch_file() -> Result<File> {

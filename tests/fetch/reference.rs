@@ -1,5 +1,8 @@
 //! The fetching builtins give what the reference gives: the same paths and attributes, or an error.
 
+mod archives;
+mod repositories;
+
 use std::fs;
 use std::process::Command;
 
@@ -33,15 +36,16 @@ impl Pair {
         if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
     }
 
+    fn ours(&self, expression: &str) -> Result<String, String> {
+        self.outcome(self.home.tool("nix-instantiate"), "ours", expression)
+    }
+
     fn outcomes(&self, expression: &str) -> [Result<String, String>; 2] {
         // The reference's cache mixes up a commit and its working tree, so it starts empty each time.
         let cache = tempfile::tempdir().unwrap();
         let mut reference = self.home.reference("nix-instantiate");
         reference.env("XDG_CACHE_HOME", cache.path());
-        [
-            self.outcome(self.home.tool("nix-instantiate"), "ours", expression),
-            self.outcome(reference, "theirs", expression),
-        ]
+        [self.ours(expression), self.outcome(reference, "theirs", expression)]
     }
 
     #[track_caller]

@@ -9,6 +9,7 @@ use gix::objs::tree::EntryKind;
 use nix_exec_store::Context;
 
 use super::attributes::{self, Export};
+use super::local::explain_missing;
 use super::location::Location;
 use super::mirror::{History, Mirror};
 use super::{Explain, find_commit, open_local};
@@ -51,7 +52,12 @@ impl Exporter<'_> {
         let mut reader = Reader { repository, spool, progress, gitlinks: Vec::new() };
         let mut root = reader.folder(commit.tree_id().explain()?.detach(), b"".into(), depth)?;
         let Reader { gitlinks, .. } = reader;
-        let urls = if self.submodules { submodule_urls(&root, spool)? } else { Vec::new() };
+        let urls = match tree::lookup(&root, b".gitmodules") {
+            Some(Node::File { contents, .. }) if self.submodules => {
+                submodule_urls(&spool.read(*contents)?)?
+            }
+            _ => Vec::new(),
+        };
         attributes::apply(self.export, Some(&commit), &mut root, spool)?;
 
         for Gitlink { path, commit } in gitlinks {
@@ -107,12 +113,9 @@ impl Exporter<'_> {
 }
 
 /// The path and URL of each entry in `.gitmodules`.
-fn submodule_urls(root: &Folder, spool: &mut Spool) -> Result<Vec<(BString, BString)>> {
-    let Some(Node::File { contents, .. }) = tree::lookup(root, b".gitmodules") else {
-        return Ok(Vec::new());
-    };
-    let (text, source) = (spool.read(*contents)?, gix::config::file::Metadata::api());
-    let file = gix::config::File::from_bytes_no_includes(&text, source, Default::default());
+pub(super) fn submodule_urls(text: &[u8]) -> Result<Vec<(BString, BString)>> {
+    let source = gix::config::file::Metadata::api();
+    let file = gix::config::File::from_bytes_no_includes(text, source, Default::default());
     let file = file.explain().context(|| "reading .gitmodules")?;
     let sections = file.sections_by_name("submodule").into_iter().flatten();
     Ok(sections.filter_map(|entry| Some((entry.value("path")?, entry.value("url")?))).collect())
@@ -141,7 +144,8 @@ impl Reader<'_> {
     /// `prefix` is empty or ends in `/`.
     fn folder(&mut self, id: ObjectId, prefix: &BStr, depth: usize) -> Result<Folder> {
         let mut folder = Folder::new();
-        for entry in self.repository.find_tree(id).explain()?.iter() {
+        let tree = self.repository.find_tree(id).explain();
+        for entry in tree.map_err(|error| explain_missing(self.repository, id, error))?.iter() {
             let entry = entry.explain()?;
             let (name, id) = (entry.filename(), entry.object_id());
             let path = || BString::from([&**prefix, &**name].concat());
@@ -167,7 +171,8 @@ impl Reader<'_> {
     }
 
     fn blob(&mut self, id: ObjectId, kind: EntryKind) -> Result<Node> {
-        let blob = self.repository.find_blob(id).explain()?;
+        let blob = self.repository.find_blob(id).explain();
+        let blob = blob.map_err(|error| explain_missing(self.repository, id, error))?;
         self.progress.advance(blob.data.len() as u64)?;
         if kind == EntryKind::Link {
             return Node::symlink(&blob.data[..]);

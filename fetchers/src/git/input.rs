@@ -108,7 +108,7 @@ impl Job<'_> {
 
     fn commit(&self, id: ObjectId) -> Result<Fetched> {
         let Self { fetcher, at, history, submodules, .. } = self;
-        self.summarised(Some("commit"), id, || {
+        self.summarised("commit", id, || {
             let repository = match at {
                 Location::Local(path) => open_local(path)?,
                 Location::Remote(url) => {
@@ -144,11 +144,16 @@ impl Job<'_> {
             spool.finish(Node::Folder(root))
         };
         if let (Some(head), false) = (worktree.head, worktree.dirty) {
-            // The head commit says nothing of what is checked out in a submodule.
-            let kind = Some("worktree").filter(|_| !worktree.has_submodules());
-            return self.summarised(kind, head, || {
+            let kind = format!("worktree {}", worktree.fingerprint.to_nix32());
+            return self.summarised(&kind, head, || {
                 self.summarise(&read()?, &worktree.repository, head, true)
             });
+        }
+        if worktree.sparse {
+            log.warn(format!(
+                "'{}' is a sparse checkout, so files are left out; name a 'rev' or a 'ref' for all",
+                self.at
+            ));
         }
         if worktree.dirty && !settings.allow_dirty {
             return Err(Error::new(format!("Git tree '{}' is dirty", self.at)));
@@ -173,18 +178,16 @@ impl Job<'_> {
     /// Calls `work` unless an earlier one of this `kind` left its tree in the store.
     fn summarised(
         &self,
-        kind: Option<&str>,
+        kind: &str,
         id: ObjectId,
         work: impl FnOnce() -> Result<Summary>,
     ) -> Result<Fetched> {
         let Self { fetcher: Fetcher { cache, .. }, store, name, .. } = *self;
         let options = (self.history, self.submodules, self.export_ignore);
-        let key = kind.map(|kind| Key::new((kind, self.at.as_bytes(), id.as_bytes(), options)));
-        let summary = match key.as_ref().and_then(|key| cache.recall::<Summary>(key)) {
+        let key = Key::new((kind, self.at.as_bytes(), id.as_bytes(), options));
+        let summary = match cache.recall::<Summary>(&key) {
             Some(known) if Fetched::find(store, name, known.nar_hash)?.is_some() => known,
-            _ => {
-                work().inspect(|summary| key.iter().for_each(|key| cache.remember(key, summary)))?
-            }
+            _ => work().inspect(|summary| cache.remember(&key, summary))?,
         };
         Ok(Fetched {
             rev: Some(Rev(id)),

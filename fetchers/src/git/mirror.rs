@@ -162,7 +162,13 @@ impl<'a> Mirror<'a> {
         let connection = remote
             .to_connection_with_transport(transport::open(self.fetcher, &remote)?)
             .with_credentials(transport::credentials(&self.repository));
-        let prepared = connection.prepare_fetch(relay.clone(), Default::default()).explain()?;
+        let prepared = connection.prepare_fetch(relay.clone(), Default::default()).explain();
+        // gix tells only that it met an object name of that length.
+        let prepared =
+            prepared.map_err(|error| match error.to_string().contains("hash sized 64") {
+                true => Error::new("it is a SHA-256 repository, which is not supported"),
+                false => error,
+            })?;
         let mappings = &prepared.ref_map().mappings;
         let lists_refs = !prepared.ref_map().remote_refs.is_empty();
         if mappings.is_empty() {

@@ -9,16 +9,16 @@ mod checkout;
 mod export;
 mod http;
 mod input;
+mod local;
 mod location;
 mod mirror;
 mod progress;
 mod transport;
 mod worktree;
 
-use std::path::Path;
-
 pub use checkout::Checkout;
 use gix::ObjectId;
+use local::open_local;
 use nix_exec_store::Context;
 
 use crate::{Error, Result};
@@ -41,21 +41,12 @@ impl<T, E: std::error::Error + 'static> Explain<T> for Result<T, E> {
     }
 }
 
-/// Opens a repository on this machine. Neither the user's settings nor git's variables, nor
-/// `refs/replace`, can change what is read from it.
-fn open_local(path: &Path) -> Result<gix::Repository> {
-    path.metadata().at("opening the Git repository", path)?;
-    let opened = gix::open_opts(path, gix::open::Options::isolated()).explain();
-    let mut repository = opened.at("opening the Git repository", path)?;
-    repository.objects.ignore_replacements = true;
-    Ok(repository)
-}
-
 /// What a ref, a commit's name or the start of one stands for in a local repository.
 fn resolve_local(repository: &gix::Repository, name: &str) -> Result<ObjectId> {
     if let Ok(id) = ObjectId::from_hex(name.as_bytes()) {
         return repository.has_object(id).then_some(id).ok_or_else(|| no_such_revision(name));
     }
+    local::check_refs(repository)?;
     if crate::input::is_git_ref(name)
         && let Ok(Some(mut reference)) = repository.try_find_reference(name)
     {

@@ -2,9 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bstr::{BStr, BString, ByteSlice};
@@ -12,10 +12,11 @@ use gix::ObjectId;
 use gix::filter::plumbing::Pipeline;
 use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
 use gix::index::entry::{Flags, Mode, Stat};
-use nix_exec_store::Context;
+use nix_exec_store::{Context, Hash, HashAlgo, Hasher};
 
 use super::attributes::{self, Export};
-use super::{Explain, export, find_commit, open_local};
+use super::local::open_worktree;
+use super::{Explain, export, find_commit};
 use crate::progress::Progress;
 use crate::tree::{self, Folder, Node, Spool};
 use crate::{Error, Result};
@@ -26,62 +27,67 @@ pub(super) struct Worktree {
     pub head: Option<ObjectId>,
     /// Whether a tracked file differs from the head commit's.
     pub dirty: bool,
+    /// Whether a tracked file is left out on purpose. Nix takes that for a deletion.
+    pub sparse: bool,
+    /// Tells apart clean trees of one commit, whose modes, line ends or unwatched files may differ.
+    pub fingerprint: Hash,
     root: PathBuf,
     /// The tracked files that exist.
     files: Vec<BString>,
-    submodules: Vec<(BString, Option<Worktree>)>,
+    submodules: Vec<(BString, Worktree)>,
 }
 
 impl Worktree {
     pub fn scan(root: &Path, with_submodules: bool) -> Result<Self> {
-        let repository = open_local(root)?;
+        let repository = open_worktree(root)?;
         let head = repository.head().explain()?.id().map(gix::Id::detach);
-        let index = repository.index_or_empty().explain()?;
+        let index = repository.index_or_empty().explain();
+        let index =
+            index.context(|| "the index is damaged, or has a path of 4095 bytes or more")?;
         let mut dirty = differs_from_head(&repository, head, &index)?;
-        let trust_modes = repository.config_snapshot().boolean("core.fileMode").unwrap_or(true);
-        let (mut files, mut submodules) = (Vec::new(), Vec::new());
+        let [trust_modes, has_symlinks] = ["core.fileMode", "core.symlinks"]
+            .map(|key| repository.config_snapshot().boolean(key).unwrap_or(true));
+        let (mut files, mut sparse) = (Vec::new(), false);
+        let mut fingerprint = Hasher::new(HashAlgo::Sha256);
         let mut comparer = Comparer { repository: &repository, index: &index, filters: None };
         let mut real_folder = PathBuf::new();
-        for entry in index.entries() {
+        for entry in index.entries().iter().filter(|entry| !entry.mode.is_submodule()) {
             let name = entry.path(&index);
-            name.split_str("/").try_for_each(|part| export::check_name(part.as_bstr()))?;
-            let path = root.join(OsStr::from_bytes(name));
-            if entry.flags.contains(Flags::SKIP_WORKTREE) && !path.exists() {
-                return Err(Error::new(
-                    "it is a sparse checkout; name a 'rev' or a 'ref' to fetch",
-                ));
-            }
-            let metadata = fs::symlink_metadata(&path).ok();
-            let metadata = metadata.filter(|_| lies_in_real_folders(root, name, &mut real_folder));
-            if entry.mode.is_submodule() {
-                if with_submodules {
-                    let present =
-                        metadata.is_some_and(|it| it.is_dir()) && path.join(".git").exists();
-                    let inner = present.then(|| Self::scan(&path, true)).transpose()?;
-                    dirty |= inner.as_ref().is_some_and(|inner| inner.dirty);
-                    submodules.push((name.to_owned(), inner));
-                }
-            } else if let Some(metadata) = metadata.filter(|it| it.is_file() || it.is_symlink()) {
-                let mode = match metadata.is_symlink() {
-                    true => Mode::SYMLINK,
-                    false if !trust_modes && entry.mode != Mode::SYMLINK => entry.mode,
-                    false if is_executable(&metadata) => Mode::FILE_EXECUTABLE,
-                    false => Mode::FILE,
-                };
-                dirty = dirty
-                    || mode != entry.mode
+            let metadata = match entry.mode.is_sparse() {
+                true => None,
+                false => find(root, name, &mut real_folder)?,
+            };
+            let Some(metadata) = metadata.filter(|it| it.is_file() || it.is_symlink()) else {
+                sparse |= entry.flags.contains(Flags::SKIP_WORKTREE);
+                dirty |= !entry.flags.contains(Flags::ASSUME_VALID);
+                continue;
+            };
+            let mode = match (metadata.is_symlink(), entry.mode == Mode::SYMLINK) {
+                (true, _) => Mode::SYMLINK,
+                (false, true) if !has_symlinks => entry.mode,
+                (false, false) if !trust_modes => entry.mode,
+                _ if is_executable(&metadata) => Mode::FILE_EXECUTABLE,
+                _ => Mode::FILE,
+            };
+            write!(fingerprint, "{} {}\0", metadata.mode(), metadata.len())?;
+            if entry.flags.intersects(Flags::ASSUME_VALID | Flags::SKIP_WORKTREE) {
+                write!(fingerprint, "{name} {}.{}\0", metadata.ctime(), metadata.ctime_nsec())?;
+            } else if !dirty {
+                let path = root.join(OsStr::from_bytes(name));
+                dirty = mode != entry.mode
                     || comparer.is_modified(&path, entry).at("reading", &path)?;
-                files.push(name.to_owned());
-            } else {
-                dirty = true;
             }
+            files.push(name.to_owned());
         }
         drop(comparer);
-        Ok(Self { repository, head, dirty, root: root.to_owned(), files, submodules })
-    }
-
-    pub fn has_submodules(&self) -> bool {
-        !self.submodules.is_empty()
+        let submodules = if with_submodules { scan_submodules(root, &index)? } else { Vec::new() };
+        for (name, inner) in &submodules {
+            dirty |= inner.dirty;
+            sparse |= inner.sparse;
+            write!(fingerprint, "{name} {:?} {}\0", inner.head, inner.fingerprint.to_nix32())?;
+        }
+        let (fingerprint, root) = (fingerprint.finish(), root.to_owned());
+        Ok(Self { repository, head, dirty, sparse, fingerprint, root, files, submodules })
     }
 
     pub fn read(
@@ -98,11 +104,49 @@ impl Worktree {
         }
         attributes::apply(export, None, &mut root, spool)?;
         for (name, inner) in &self.submodules {
-            let folder =
-                inner.as_ref().map(|inner| inner.read(export, spool, progress)).transpose()?;
-            tree::insert(&mut root, spool, name, Node::Folder(folder.unwrap_or_default()))?;
+            let folder = inner.read(export, spool, progress)?;
+            tree::insert(&mut root, spool, name, Node::Folder(folder))?;
         }
         Ok(root)
+    }
+}
+
+/// As in Nix, `.gitmodules` says which there are, not the index.
+fn scan_submodules(root: &Path, index: &gix::index::State) -> Result<Vec<(BString, Worktree)>> {
+    let list = root.join(".gitmodules");
+    let text = if list.exists() { fs::read(&list).at("reading", &list)? } else { Vec::new() };
+    let mut submodules = Vec::new();
+    for (name, _) in export::submodule_urls(&text)? {
+        let name = BString::from(bstr::join("/", tree::components(&name)));
+        let path = root.join(OsStr::from_bytes(&name));
+        let is_folder =
+            find(root, name.as_ref(), &mut PathBuf::new())?.is_some_and(|it| it.is_dir());
+        if is_folder && path.join(".git").exists() {
+            let inner = Worktree::scan(&path, true);
+            submodules
+                .push((name.clone(), inner.context(|| format!("in the submodule '{name}'"))?));
+        } else if index.entry_by_path(name.as_ref()).is_some_and(|it| it.mode.is_submodule()) {
+            return Err(Error::new(format!(
+                "the submodule '{name}' is not checked out; run 'git submodule update --init', \
+                 or name a 'rev' or a 'ref' to fetch"
+            )));
+        }
+    }
+    Ok(submodules)
+}
+
+/// What lies at a tracked path. A file that cannot be looked at is an error, not a deleted one.
+fn find(root: &Path, name: &BStr, real_folder: &mut PathBuf) -> Result<Option<fs::Metadata>> {
+    name.split_str("/").try_for_each(|part| export::check_name(part.as_bstr()))?;
+    if !lies_in_real_folders(root, name, real_folder) {
+        return Ok(None);
+    }
+    let path = root.join(OsStr::from_bytes(name));
+    match fs::symlink_metadata(&path) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            Ok(None)
+        }
+        other => other.map(Some).at("reading", &path),
     }
 }
 
@@ -156,7 +200,8 @@ struct Comparer<'a> {
 }
 
 impl Comparer<'_> {
-    /// As git does it: a file whose times and size are those in the index is not read.
+    /// As git does it: a file whose times and size are those in the index is not read, nor is
+    /// one of another size.
     fn is_modified(&mut self, path: &Path, entry: &gix::index::Entry) -> Result<bool> {
         let options = gix::index::entry::stat::Options { use_nsec: true, ..Default::default() };
         let metadata = gix::index::fs::Metadata::from_path_no_follow(path)?;
@@ -164,6 +209,8 @@ impl Comparer<'_> {
             && !entry.stat.is_racy(self.index.timestamp(), options)
         {
             return Ok(false);
+        } else if ![0, metadata.len() as u32].contains(&entry.stat.size) {
+            return Ok(true);
         }
         let differs = |contents: &[u8]| {
             let id = gix::objs::compute_hash(entry.id.kind(), gix::objs::Kind::Blob, contents);
@@ -173,7 +220,11 @@ impl Comparer<'_> {
             return differs(fs::read_link(path)?.as_os_str().as_bytes());
         }
         let contents = fs::read(path)?;
-        Ok(differs(&contents)? && differs(&self.as_committed(&contents, entry.path(self.index))?)?)
+        // What cannot be converted is not what was committed.
+        Ok(differs(&contents)?
+            && self
+                .as_committed(&contents, entry.path(self.index))
+                .map_or(Ok(true), |it| differs(&it))?)
     }
 
     /// What `git add` would store, were it to run no filter program.

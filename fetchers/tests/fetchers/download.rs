@@ -21,8 +21,8 @@ impl Scene {
     }
 
     fn unpack(&self, archive: &[u8]) -> Result<PathBuf> {
-        std::fs::write(self.path("archive"), archive).unwrap();
-        self.download(&format!("file://{}", self.path("archive").display()), true, None)
+        std::fs::write(self.path("archive.zip"), archive).unwrap();
+        self.download(&format!("file://{}", self.path("archive.zip").display()), true, None)
     }
 }
 

@@ -4,11 +4,11 @@ use std::process::Command;
 
 use super::place::{Place, Run, with_plain_store};
 
-/// Leaves 300 read-only folders in `top`, 9000 bytes down, and at the bottom a file with `$leaf`.
+/// Leaves 60 read-only folders in `top`, 9000 bytes down, and at the bottom a file with `$leaf`.
 const DIG: &str = r#"
     for $top (@ARGV) {
         mkdir $top; chdir $top or die;
-        for (1..300) { mkdir "x" x 29 or die; chmod 0555, "."; chdir "x" x 29 or die }
+        for (1..60) { mkdir "x" x 149 or die; chmod 0555, "."; chdir "x" x 149 or die }
         open F, ">file" or die; print F $ENV{leaf}; close F; chmod 0555, ".";
     }
 "#;
@@ -35,7 +35,7 @@ fn a_deep_output_is_scanned_copied_and_collected() {
         let added = run(place.nix_store(&["--add", "copy"])).out;
         assert!(run(place.nix_store(&["--dump", &added])).bytes == nar);
 
-        let far_down = format!("copy{}", format!("/{}", "x".repeat(29)).repeat(200));
+        let far_down = format!("copy{}", format!("/{}", "x".repeat(149)).repeat(40));
         run(place.script(&[], &format!(r#"removeTree "{far_down}""#)));
         assert!(run(place.nix_store(&["--dump", "copy"])).bytes.len() < nar.len());
         run(place.script(&[], r#"removeTree "copy""#));

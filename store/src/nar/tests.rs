@@ -64,7 +64,8 @@ fn tree() -> impl Strategy<Value = Node> {
 
 /// Restores and dumps `nar`, and checks that nothing else was created, and on failure nothing at all.
 fn through_disk(mut nar: &[u8]) -> crate::Result<Vec<u8>> {
-    let folder = tempfile::tempdir().unwrap();
+    // Some disks take milliseconds to remove each folder.
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     let path = folder.path().join("tree");
     let restored = restore(&mut nar, &path);
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), usize::from(restored.is_ok()));

@@ -13,6 +13,7 @@ mod nix_script;
 mod plugins;
 mod remote;
 mod saved_files;
+mod settings;
 mod store;
 mod support;
 mod unsafe_lib;

@@ -141,13 +141,7 @@ pub fn evaluate<R: Send>(
 
 fn options(config: &Config, observed: Observed) -> nix_exec_store::Result<Options> {
     let settings = &config.settings;
-    for setting in ["pure-eval", "restrict-eval"] {
-        if settings.flag(setting, false)? {
-            return Err(nix_exec_store::Error::new(format!(
-                "nix-exec cannot confine evaluation as '{setting}' asks; pass '--option {setting} false'"
-            )));
-        }
-    }
+    config.check(nix_exec_store::settings::Stage::Evaluate)?;
     let mut options = Options::default();
     options.observed = observed;
     options.max_call_depth = settings.value("max-call-depth", options.max_call_depth)?;

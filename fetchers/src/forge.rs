@@ -1,8 +1,8 @@
 //! GitHub, GitLab and SourceHut, which serve a commit as an archive.
 
 use bstr::ByteSlice;
-use nix_exec_store::Store;
 use nix_exec_store::http::{Request, Response};
+use nix_exec_store::{Config, Store};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::cache::Key;
@@ -14,6 +14,41 @@ const MAX_ANSWER: u64 = 64 << 20;
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
+/// The setting `access-tokens`: each `HOST[/OWNER[/REPO]]`, as [`scope`] spells it, and its token.
+#[derive(Clone)]
+pub(crate) struct AccessTokens(Vec<(String, String)>);
+
+/// Forges do not tell cases apart, and a GitLab subgroup follows an escaped slash.
+fn scope(path: &str) -> String {
+    path.to_ascii_lowercase().replace("%2f", "/").trim_end_matches('/').to_owned() + "/"
+}
+
+impl AccessTokens {
+    pub fn new(Config { settings, log }: &Config) -> Self {
+        let mut tokens = Vec::new();
+        for entry in settings.access_tokens() {
+            match entry
+                .split_once('=')
+                .filter(|(path, token)| !path.is_empty() && !token.is_empty())
+            {
+                Some((path, token)) => tokens.push((scope(path), token.to_owned())),
+                // It is not shown, since it may be a token.
+                None => {
+                    log.warn_once("ignoring an entry of 'access-tokens' that is not HOST=TOKEN")
+                }
+            }
+        }
+        Self(tokens)
+    }
+
+    /// The token of the longest scope that holds `repository`; of equals, the last.
+    fn find(&self, repository: &str) -> Option<&str> {
+        let repository = scope(repository);
+        let fitting = self.0.iter().filter(|(scope, _)| repository.starts_with(scope));
+        fitting.max_by_key(|(scope, _)| scope.len()).map(|(_, token)| token.as_str())
+    }
+}
+
 impl Fetcher {
     pub(crate) fn fetch_from_forge(
         &self,
@@ -21,7 +56,12 @@ impl Fetcher {
         input: &Input,
         forge: &Forge,
     ) -> Result<Fetched> {
-        let token = self.settings.access_tokens.get(forge.host());
+        let token = self.settings.access_tokens.find(&format!(
+            "{}/{}/{}",
+            forge.host(),
+            forge.owner,
+            forge.repo
+        ));
         let api = Api { fetcher: self, forge, header: token.map(|token| forge.header(token)) };
         let hash = input.pins.nar_hash()?;
         let rev = match input.pins.rev()? {
@@ -144,4 +184,16 @@ impl Api<'_> {
             .and_then(|body| body.bytes(MAX_ANSWER))
             .map_err(|error| Error::new(error.to_string()))
     }
+}
+
+#[test]
+fn the_token_of_the_narrowest_scope_is_sent() {
+    let mut config = Config::default();
+    config.settings.set("access-tokens", "h/Org/repo=3= stray h=1 h/org/=2 h/org/sub=4");
+    let tokens = AccessTokens::new(&config);
+    let found = ["h/organ/x", "h/org/repos", "h/org/repo", "h/org%2Fsub/x", "host/org/x"];
+    assert_eq!(
+        found.map(|it| tokens.find(it)),
+        [Some("1"), Some("2"), Some("3="), Some("4"), None]
+    );
 }

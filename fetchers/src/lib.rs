@@ -28,7 +28,6 @@ mod progress;
 mod registry;
 mod tree;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
@@ -37,6 +36,7 @@ use nix_exec_store::{Cancel, Config, Error, Log, Result, http};
 use cache::Cache;
 pub use download::Download;
 pub use fetch::Fetched;
+use forge::AccessTokens;
 pub use git::Checkout;
 pub use input::{Attr, Attrs, FlakeRef, Input, Rev};
 
@@ -55,8 +55,7 @@ struct Settings {
     network: http::Settings,
     /// How long the answer for a URL or a branch is taken to hold.
     tarball_ttl: Duration,
-    /// By host.
-    access_tokens: BTreeMap<String, String>,
+    access_tokens: AccessTokens,
     allow_dirty: bool,
     warn_dirty: bool,
 }
@@ -66,15 +65,14 @@ impl Fetcher {
     /// [`download`](Self::download) in `cache_dir`.
     pub fn new(config: &Config, cache_dir: &Path) -> Result<Self> {
         let Config { settings, log } = config;
-        let tokens = settings.list("access-tokens", &[]);
-        let tokens = tokens.iter().filter_map(|pair| pair.split_once('='));
+        config.check(nix_exec_store::settings::Stage::Download)?;
         Ok(Self {
             settings: Settings {
                 network: settings.http()?,
-                tarball_ttl: Duration::from_secs(settings.value("tarball-ttl", 3600)?),
-                access_tokens: tokens.map(|(host, token)| (host.into(), token.into())).collect(),
-                allow_dirty: settings.flag("allow-dirty", true)?,
-                warn_dirty: settings.flag("warn-dirty", true)?,
+                tarball_ttl: Duration::from_secs(settings.tarball_ttl()?),
+                access_tokens: AccessTokens::new(config),
+                allow_dirty: settings.allow_dirty()?,
+                warn_dirty: settings.warn_dirty()?,
             },
             http: http::Client::new(settings.http()?),
             cache: Cache::new(cache_dir),

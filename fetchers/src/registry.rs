@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use nix_exec_store::Context;
-use nix_exec_store::settings::xdg_home;
+use nix_exec_store::settings::{Stage, xdg_home};
+use nix_exec_store::{Config, Context};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -32,6 +32,14 @@ struct Entry {
 }
 
 impl Input {
+    /// As [`resolve`](Self::resolve), unless the settings forbid the registries.
+    pub fn resolve_under(self, config: &Config) -> Result<Self> {
+        if matches!(self.source, Source::Indirect(_)) {
+            config.check(Stage::Registry)?;
+        }
+        self.resolve()
+    }
+
     /// What the user's registry, or else the system's, says that this input stands for. One that
     /// is not a registry name stands for itself.
     pub fn resolve(self) -> Result<Self> {

@@ -64,6 +64,7 @@ mod log;
 pub mod nar;
 mod nix32;
 mod open;
+mod parameters;
 mod path_info;
 mod protocol;
 mod references;

@@ -1,6 +1,6 @@
 //! Messages and progress: one status line on a terminal, plain lines elsewhere.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::ops::RangeInclusive;
@@ -59,6 +59,8 @@ struct Screen {
     running: BTreeMap<u64, (String, String)>,
     /// When the status line was drawn, if it is showing.
     drawn: Option<Instant>,
+    /// The warnings that are not to be repeated.
+    warned: BTreeSet<String>,
 }
 
 impl Log {
@@ -73,7 +75,14 @@ impl Log {
     }
 
     fn with_terminal(level: Level, out: Box<dyn Write + Send>, terminal: Option<bool>) -> Self {
-        let screen = Screen { out, terminal, next_id: 0, running: BTreeMap::new(), drawn: None };
+        let screen = Screen {
+            out,
+            terminal,
+            next_id: 0,
+            running: BTreeMap::new(),
+            drawn: None,
+            warned: BTreeSet::new(),
+        };
         Self { level, build_output: level > Level::Info, screen: Arc::new(Mutex::new(screen)) }
     }
 
@@ -107,6 +116,13 @@ impl Log {
     /// Prints `warning: TEXT`.
     pub fn warn(&self, text: impl Display) {
         self.message(Level::Warn, format_args!("warning: {text}"));
+    }
+
+    /// As [`warn`](Self::warn), unless this log or a clone has said just that before.
+    pub fn warn_once(&self, text: impl Display) {
+        if lock(&self.screen).warned.insert(text.to_string()) {
+            self.warn(text);
+        }
     }
 
     /// Starts something that takes time, such as `building 'PATH'`. It ends when dropped.

@@ -9,27 +9,26 @@ use crate::cache::BinaryCache;
 use crate::daemon::DaemonStore;
 use crate::error::bail;
 use crate::local::{Layout, LocalStore};
-use crate::settings::{daemon_socket, state_dir, variable};
+use crate::settings::{Stage, daemon_socket, state_dir, variable};
 use crate::store::invalid_path;
-use crate::{Cancel, Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri};
+use crate::{Cancel, Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri, parameters};
 
 /// Opens the store that the setting `store` names.
 pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
-    open_uri(&config.settings.text("store")?.unwrap_or("auto").parse()?, config)
+    open_uri(&config.settings.store()?.parse()?, config)
 }
 
 /// The stores that [`open`] may give. For `embedded` they are two, and it takes a millisecond to
 /// learn which: time that someone who only looks for a file in them can save.
 pub fn open_candidates(config: &Arc<Config>) -> Result<Vec<Arc<dyn Store>>> {
-    let uri: StoreUri = config.settings.text("store")?.unwrap_or("auto").parse()?;
+    let uri: StoreUri = config.settings.store()?.parse()?;
     let scheme = if uri.scheme == "auto" { choose_scheme(&uri) } else { &uri.scheme };
     if scheme != "embedded" {
         return Ok(vec![open_uri(&uri, config)?]);
     }
-    let open =
-        |layout| -> Arc<dyn Store> { Arc::new(LocalStore::new(scheme.into(), layout, config)) };
+    let uri = StoreUri { scheme: scheme.into(), ..uri };
     let layouts = [Layout::embedded_if(true)?].into_iter().chain(Layout::embedded_if(false));
-    Ok(layouts.map(open).collect())
+    layouts.map(|layout| open_local(&uri, layout, config)).collect()
 }
 
 /// Opens the store at `uri`. Nothing is created, and no connection made, until it is used.
@@ -43,6 +42,7 @@ pub fn open_until(
     config: &Arc<Config>,
     closing: &Cancel,
 ) -> Result<Arc<dyn Store>> {
+    config.check(Stage::Store)?;
     Ok(match uri.scheme.as_str() {
         "auto" => {
             let uri = StoreUri { scheme: choose_scheme(uri).into(), ..uri.clone() };
@@ -51,15 +51,26 @@ pub fn open_until(
         "unix" | "ssh-ng" => Arc::new(DaemonStore::new(uri, uri.store_dir()?, config, closing)?),
         "file" | "http" | "https" => Arc::new(BinaryCache::new(uri, uri.store_dir()?, config)?),
         "ssh" => bail!("the store '{uri}' speaks an older protocol; write 'ssh-ng://' instead"),
-        "embedded" => Arc::new(LocalStore::new(uri.to_string(), Layout::embedded()?, config)),
-        "local" => {
-            let name =
-                uri.param("root").map_or_else(|| uri.to_string(), |root| format!("local://{root}"));
-            Arc::new(LocalStore::new(name, Layout::local(uri)?, config))
+        "embedded" => open_local(uri, Layout::embedded()?, config)?,
+        "local" => open_local(uri, Layout::local(uri)?, config)?,
+        "dummy" => {
+            parameters::check(uri, config)?;
+            Arc::new(DummyStore(uri.store_dir()?))
         }
-        "dummy" => Arc::new(DummyStore(uri.store_dir()?)),
         scheme => bail!("don't know how to open Nix store with scheme '{scheme}'"),
     })
+}
+
+fn open_local(uri: &StoreUri, layout: Layout, config: &Arc<Config>) -> Result<Arc<dyn Store>> {
+    parameters::check(uri, config)?;
+    if uri.scheme == "embedded" && uri.param("store").is_some_and(|dir| dir != layout.dir.as_str())
+    {
+        parameters::ignore(uri, "store", config);
+    }
+    let root = uri.param("root").filter(|_| uri.scheme == "local");
+    let name = root.map_or_else(|| uri.to_string(), |root| format!("local://{root}"));
+    let layout = Layout { is_read_only: uri.flag("read-only")?, ..layout };
+    Ok(Arc::new(LocalStore::new(name, layout, &parameters::override_settings(uri, config))))
 }
 
 /// What `auto` means: the daemon, else Nix's own store if it is ours to write, else `embedded`.

@@ -3,20 +3,34 @@
 use std::path::Path;
 use std::str::FromStr;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD};
+use base64::{Engine, alphabet};
 use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
 
 use crate::error::bail;
-use crate::{Context, Error, PathInfo, Result, Settings, StoreDir};
+use crate::{Config, Context, Error, PathInfo, Result, StoreDir};
 
-/// Nix's default for `trusted-public-keys`.
-pub(crate) const DEFAULT_KEYS: &[&str] =
-    &["cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY="];
+/// As lenient as Nix: the data ends at the first `=`, if there is one.
+pub(crate) fn decode_base64(text: &str) -> Option<Vec<u8>> {
+    const LENIENT: GeneralPurpose =
+        GeneralPurpose::new(&alphabet::STANDARD, NO_PAD.with_decode_allow_trailing_bits(true));
+    LENIENT.decode(text.split('=').next()?.replace('\n', "")).ok()
+}
 
 fn decode<const N: usize>(text: &str) -> Option<(&str, [u8; N])> {
     let (name, data) = text.split_once(':').filter(|(name, _)| !name.is_empty())?;
-    Some((name, STANDARD.decode(data).ok()?.try_into().ok()?))
+    Some((name, decode_base64(data)?.try_into().ok()?))
+}
+
+fn public_key(text: &str) -> Result<(String, [u8; 32])> {
+    match decode(text) {
+        Some((name, key)) => Ok((name.to_owned(), key)),
+        // Only the name is shown: the mistake may be that the key is a secret one.
+        None => bail!(
+            "the key '{}' in 'trusted-public-keys' is not NAME:BASE64 of 32 bytes",
+            text.split_once(':').map_or(text.get(..8).unwrap_or_default(), |(name, _)| name)
+        ),
+    }
 }
 
 /// What is signed: the path, the hash and size of its NAR, and its references.
@@ -63,20 +77,13 @@ pub(crate) struct TrustedKeys {
 }
 
 impl TrustedKeys {
-    /// From `require-sigs` and `trusted-public-keys`.
-    pub fn new(settings: &Settings) -> Result<Self> {
-        let key = |text| match decode(text) {
-            Some((name, key)) => Ok((name.to_owned(), key)),
-            // Only the name is shown: the mistake may be that the key is a secret one.
-            None => bail!(
-                "the key '{}' in 'trusted-public-keys' is not NAME:BASE64 of 32 bytes",
-                text.get(..text.find(':').unwrap_or(8)).unwrap_or(text)
-            ),
-        };
-        let keys = settings.list("trusted-public-keys", DEFAULT_KEYS).into_iter().map(key);
+    /// From `require-sigs` and `trusted-public-keys`. A bad key costs a warning and that key.
+    pub fn new(Config { settings, log }: &Config) -> Result<Self> {
+        let warn = |error: &Error| log.warn_once(format_args!("{error}; going on without it"));
+        let keys = settings.trusted_public_keys().into_iter().map(public_key);
         Ok(Self {
-            required: settings.flag("require-sigs", true)?,
-            keys: keys.collect::<Result<_>>()?,
+            required: settings.require_sigs()?,
+            keys: keys.filter_map(|key| key.inspect_err(warn).ok()).collect(),
         })
     }
 
@@ -112,10 +119,11 @@ mod tests {
     fn keys(name: &str, seed: u8) -> (SecretKey, TrustedKeys) {
         let pair = Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap();
         let public = pair.public_key().as_ref();
-        let mut settings = Settings::default();
-        settings.set("trusted-public-keys", &format!("{name}:{}", STANDARD.encode(public)));
+        let mut config = Config::default();
+        let unpadded = STANDARD.encode(public).replace('=', "");
+        config.settings.set("trusted-public-keys", &format!("bad:key {name}:{unpadded}"));
         let secret = format!("{name}:{}", STANDARD.encode([&[seed; 32], public].concat()));
-        (secret.parse().unwrap(), TrustedKeys::new(&settings).unwrap())
+        (secret.parse().unwrap(), TrustedKeys::new(&config).unwrap())
     }
 
     #[test]
@@ -145,10 +153,8 @@ mod tests {
 
     #[test]
     fn a_misplaced_secret_is_not_printed() {
-        let mut settings = Settings::default();
         let secret = STANDARD.encode([7; 64]);
-        settings.set("trusted-public-keys", &format!("mine:{secret}"));
-        let message = TrustedKeys::new(&settings).err().unwrap().to_string();
+        let message = public_key(&format!("mine:{secret}")).unwrap_err().to_string();
         assert!(message.contains("'mine'") && !message.contains(&secret), "{message}");
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::bail;
 use crate::local::LocalStore;
+use crate::settings::Stage;
 use crate::{
     CaMethod, Cancel, ContentAddress, Context, Derivation, Error, ErrorKind, HashAlgo, Hasher, Log,
     Missing, OutputName, PathInfo, Result, Settings, StoreDir, StorePath, StorePathSet, Target,
@@ -23,6 +24,15 @@ pub struct Config {
     pub settings: Settings,
     /// Where messages and progress go.
     pub log: Log,
+}
+
+impl Config {
+    /// Call it on coming to `stage`. Of the settings that bear on that and are not honoured, it
+    /// warns once, or fails if going on could lose data or trust.
+    pub fn check(&self, stage: Stage) -> Result<()> {
+        self.settings.objections(stage)?.iter().for_each(|warning| self.log.warn_once(warning));
+        Ok(())
+    }
 }
 
 /// The paths of a derivation's outputs.

@@ -7,8 +7,10 @@ use bstr::ByteSlice;
 
 use crate::error::bail;
 use crate::hash::base16;
+use crate::settings::{utf8, variable};
 use crate::{
-    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, OutputName, Result, StorePath, StorePathSet,
+    CaMethod, ContentAddress, Context, Hash, HashAlgo, Hasher, OutputName, Result, StorePath,
+    StorePathSet,
 };
 
 /// The folder in which paths are *named*, `/nix/store` by default. It feeds every path's hash.
@@ -16,6 +18,13 @@ use crate::{
 pub struct StoreDir(Option<Arc<str>>);
 
 impl StoreDir {
+    /// `$NIX_STORE_DIR`, else `$NIX_STORE`, else `/nix/store`.
+    pub fn from_environment() -> Result<Self> {
+        let dir = variable("NIX_STORE_DIR").or_else(|| variable("NIX_STORE"));
+        dir.map_or(Ok(Self::default()), |dir| Self::new(utf8(dir.as_os_str())?))
+            .context(|| "reading NIX_STORE_DIR or NIX_STORE")
+    }
+
     const DEFAULT: &str = "/nix/store";
 
     /// Takes an absolute path without `..`. Quotes and backslashes are refused, since a `.drv`

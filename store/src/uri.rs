@@ -7,6 +7,7 @@ use std::str::FromStr;
 use percent_encoding::percent_decode_str;
 
 use crate::error::bail;
+use crate::settings::parse_flag;
 use crate::{Error, Result, StoreDir};
 
 /// The address of a store: `SCHEME://LOCATION?KEY=VALUE&…`.
@@ -27,6 +28,13 @@ impl StoreUri {
     /// One parameter, unless it is empty.
     pub fn param(&self, key: &str) -> Option<&str> {
         self.params.get(key).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// A Boolean parameter, which is off unless it is given.
+    pub(crate) fn flag(&self, key: &str) -> Result<bool> {
+        parse_flag(self.params.get(key).map_or("false", String::as_str)).ok_or_else(|| {
+            Error::new(format!("the store's parameter '{key}' must be 'true' or 'false'"))
+        })
     }
 
     /// The folder that its paths are named in: the parameter `store`, or the environment's.
@@ -69,7 +77,7 @@ impl FromStr for StoreUri {
             };
             params.insert(key.to_owned(), value.into_owned());
         }
-        Ok(Self { scheme: scheme.to_owned(), location: location.to_owned(), params })
+        Ok(Self { scheme: scheme.to_ascii_lowercase(), location: location.to_owned(), params })
     }
 }
 

@@ -5,3 +5,4 @@ mod effects;
 pub mod origin;
 mod reexec;
 mod reference;
+mod servers;

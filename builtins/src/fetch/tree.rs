@@ -62,7 +62,8 @@ fn fetch_tree(ev: &Evaluator, argument: Value) -> Result<Value> {
         }
         Input::parse(&url)
     };
-    let input = input.and_then(Input::resolve).evaluated()?;
+    let input =
+        input.and_then(|input| input.resolve_under(Session::of(ev).config())).evaluated()?;
     describe(ev, &input, fetch(ev, &input)?)
 }
 

@@ -55,11 +55,12 @@ fn download(ev: &Evaluator, argument: Value, function: &str, unpack: bool) -> Re
 /// interruption.
 pub(crate) fn archive(ev: &Evaluator, url: &[u8]) -> Result<nix_exec_store::Result<Vec<u8>>> {
     let url = url.to_str_lossy().into_owned();
+    let config = Session::of(ev).config().clone();
     Session::of(ev).fetch(ev, move |fetcher, store| {
         let path = match url.strip_prefix("flake:") {
             Some(reference) => {
                 let input = Input::from(FlakeRef::parse(reference.as_bytes())?);
-                fetcher.fetch(store, &input.resolve()?)?.path
+                fetcher.fetch(store, &input.resolve_under(&config)?)?.path
             }
             None => fetcher.download(
                 store,

@@ -68,7 +68,7 @@ fn http(ev: &Evaluator, arguments: Value) -> Result<Action> {
     let set = ev.force_attrs(arguments)?;
     only(ev, set, &["url", "method", "headers", "body"], "http")?;
     let url = ev.force_string(required(ev, set, "url")?)?.to_string();
-    if url.starts_with("file:") {
+    if url.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("file:")) {
         return Err(HTTP.error(format!("'{url}' is not an http or https URL; use 'readFile'")));
     }
     let method = optional(ev, set, "method", |method| text(ev, method))?;

@@ -4,7 +4,7 @@
 //! sent when the answer is first read.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::io::{self, BufReader, Read, Write};
 use std::rc::Rc;
 
@@ -15,13 +15,16 @@ use nix_exec_store::http::{Body, Client, Request, Response};
 
 pub(super) struct Backend {
     client: Client,
+    /// What the user's configuration adds to each request.
+    extra_headers: Vec<(String, Vec<u8>)>,
+    first_origin: OnceCell<Option<url::Origin>>,
     /// Where the first request was redirected to; later ones go straight there.
     moved_to: Rc<RefCell<Option<String>>>,
 }
 
 impl Backend {
-    pub fn new(client: Client) -> Self {
-        Self { client, moved_to: Rc::default() }
+    pub fn new(client: Client, extra_headers: Vec<(String, Vec<u8>)>) -> Self {
+        Self { client, extra_headers, first_origin: OnceCell::new(), moved_to: Rc::default() }
     }
 
     fn exchange(
@@ -33,8 +36,17 @@ impl Backend {
         // Fetching changes nothing on the server, so a POST can be repeated too.
         let mut request = Request::new(method, url).retry(true);
         for header in headers {
-            if let Some((name, value)) = header.as_ref().split_once(": ") {
+            if let Some((name, value)) = header.as_ref().split_once(": ")
+                && !self.extra_headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
+            {
                 request = request.header(name, value);
+            }
+        }
+        // They were meant for the server that the user named, and may hold a token.
+        let origin = url::Url::parse(url).ok().map(|url| url.origin());
+        if *self.first_origin.get_or_init(|| origin.clone()) == origin {
+            for (name, value) in &self.extra_headers {
+                request = request.header(name, &**value);
             }
         }
         let exchange = Rc::new(RefCell::new(Exchange {
@@ -112,7 +124,15 @@ impl Exchange {
             let cause = AuthenticationRequired { www_authenticate: www_authenticate.collect() };
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, cause));
         }
-        let head = format!("Content-Type: {}\n", response.header("content-type").unwrap_or(""));
+        // gix wants the exact type. git passes over its parameters, and looks at it only at first,
+        // to tell a dumb server.
+        let kind = match self.tail.ends_with("/git-upload-pack") {
+            true => "application/x-git-upload-pack-result",
+            false => {
+                response.header("content-type").and_then(|it| it.split(';').next()).unwrap_or("")
+            }
+        };
+        let head = format!("Content-Type: {}\n", kind.to_ascii_lowercase());
         self.answer = Some((io::Cursor::new(head), response.success()?.decoded()?));
         Ok(())
     }

@@ -8,6 +8,7 @@ mod attributes;
 mod checkout;
 mod export;
 mod http;
+mod http_config;
 mod input;
 mod local;
 mod location;

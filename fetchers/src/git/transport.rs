@@ -1,7 +1,6 @@
 //! Reaching a git server, and logging in to it.
 
 use std::io;
-use std::net::{TcpStream, ToSocketAddrs};
 
 use gix::credentials::helper::Action;
 use gix::credentials::program::Kind;
@@ -13,6 +12,7 @@ use gix_transport::client::git::{ConnectMode, blocking_io::Connection};
 use nix_exec_store::Context;
 
 use super::Explain;
+use super::http_config::HttpConfig;
 use crate::{Error, Fetcher, Result};
 
 const DAEMON_PORT: u16 = 9418;
@@ -21,12 +21,16 @@ pub(super) fn open(fetcher: &Fetcher, remote: &gix::Remote<'_>) -> Result<Box<dy
     let (url, version) = remote.sanitized_url_and_version(Direction::Fetch).explain()?;
     Ok(match (&url.scheme, url.host()) {
         (Scheme::Http | Scheme::Https, _) => {
-            let backend = super::http::Backend::new(fetcher.http.clone());
+            let config = HttpConfig::read(&remote.repo().config_snapshot(), &url.to_string());
+            let backend =
+                super::http::Backend::new(config.client(fetcher)?, config.headers(fetcher));
             Box::new(http::Transport::new_http(backend, url, version, false))
         }
         (Scheme::Git, Some(host)) => {
-            let address = (host.trim_matches(['[', ']']), url.port.unwrap_or(DAEMON_PORT));
-            let stream = dial(fetcher, address).context(|| format!("connecting to '{host}'"))?;
+            // gix by itself would try only the host's first address, and wait on it for ever.
+            let stream =
+                fetcher.http.dial(host.trim_matches(['[', ']']), url.port.unwrap_or(DAEMON_PORT));
+            let stream = stream.context(|| format!("connecting to '{host}'"))?;
             let (name, mode) = (Some((host, url.port)), ConnectMode::Daemon);
             // Line by line, a request would break off when the server refuses an early line.
             let requests = io::BufWriter::with_capacity(64 << 10, stream.try_clone()?);
@@ -48,22 +52,6 @@ pub(super) fn open(fetcher: &Fetcher, remote: &gix::Remote<'_>) -> Result<Box<dy
             connect::connect(url, connect::Options { version, ssh, trace: false }).explain()?
         }
     })
-}
-
-/// gix by itself would try only the host's first address, and wait on it for ever.
-fn dial(fetcher: &Fetcher, address: (&str, u16)) -> io::Result<TcpStream> {
-    let settings = &fetcher.settings.network;
-    let mut outcome = Err(io::Error::other("it has no address"));
-    for address in address.to_socket_addrs()? {
-        outcome = outcome.or_else(|_| match settings.connect_timeout.is_zero() {
-            true => TcpStream::connect(address),
-            false => TcpStream::connect_timeout(&address, settings.connect_timeout),
-        });
-    }
-    let stream = outcome?;
-    stream.set_read_timeout(Some(settings.stall_timeout).filter(|time| !time.is_zero()))?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
 }
 
 /// Asks the user's credential helpers, or else the terminal.

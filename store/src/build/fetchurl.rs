@@ -14,6 +14,7 @@ use crate::derivation::Addressing;
 use crate::error::bail;
 use crate::fs::{remove_tree, set_mode};
 use crate::http::Client;
+use crate::settings::Stage;
 use crate::{
     Activity, CaMethod, Cancel, Context, Error, ErrorKind, OutputName, Result, Store, nar,
 };
@@ -49,6 +50,7 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
     let unpack = attrs.flag("unpack", false)?;
     let output = build.made().join(build.drafts[&OutputName::OUT].as_str());
     let settings = &store.config().settings;
+    store.config().check(Stage::Download)?;
     let client = Client::new(settings.http()?);
     let deadline = monitor.deadline();
 
@@ -71,7 +73,7 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
         io::copy(&mut body, &mut File::create(&output).at("creating", &output)?)?;
         Ok(())
     };
-    let mirrors = settings.list("hashed-mirrors", &[]);
+    let mirrors = settings.hashed_mirrors();
     let mirrored = address.method == CaMethod::Flat
         && mirrors.iter().any(|mirror| {
             download(&format!(
@@ -99,12 +101,15 @@ fn start(client: Client, url: String) -> Result<Receiver<Piece>> {
     let (sender, pieces) = mpsc::sync_channel(4);
     let work = move || {
         let relay = || {
-            let mut response = client.get(&url).map_err(|error| Error::new(error.to_string()))?;
+            let response = client.get(&url).map_err(io::Error::from)?;
+            let size = response.content_length();
+            let size = size.filter(|_| response.header("content-encoding").is_none());
+            let mut body = response.decoded().map_err(io::Error::from)?;
             loop {
                 let mut piece = vec![0; 64 * 1024];
-                let len = response.read(&mut piece)?;
+                let len = body.read(&mut piece)?;
                 piece.truncate(len);
-                if len == 0 || sender.send(Ok((piece, response.content_length()))).is_err() {
+                if len == 0 || sender.send(Ok((piece, size))).is_err() {
                     return Ok(());
                 }
             }

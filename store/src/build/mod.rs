@@ -15,6 +15,7 @@ mod messages;
 mod monitor;
 mod outputs;
 mod plan;
+mod post_build;
 mod resolve;
 mod schedule;
 

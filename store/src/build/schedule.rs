@@ -12,6 +12,7 @@ use super::job::Job;
 use super::plan::Goal;
 use super::resolve::Resolver;
 use crate::local::LocalStore;
+use crate::settings::Stage;
 use crate::{Cancel, Context, Error, Level, OutputPaths, Result, Settings, Store, StorePathSet};
 
 /// How often to look again for a lock or a slot that somebody else holds.
@@ -20,6 +21,10 @@ const RETRY: Duration = Duration::from_millis(20);
 /// Builds all `goals` that are not blocked, nor need one that is.
 pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Result<()> {
     let settings = &store.config().settings;
+    store.config().check(Stage::Build)?;
+    if rustix::process::geteuid().is_root() {
+        store.config().check(Stage::BuildAsRoot)?;
+    }
     // One switch stops the builders, whether the caller or a failure throws it.
     let stop = Cancel::default();
     let forward = stop.clone();
@@ -283,6 +288,11 @@ impl<'a> Scheduler<'a> {
                 Place::Here(_slot) => ready.job.build_here(store, &locks, stop).map(Some),
                 Place::Remote(slot) => ready.job.build_remotely(store, slot, stop),
             };
+            let outcome = outcome.and_then(|built| {
+                let tell = |outputs| super::post_build::run(store, &ready.job.path, outputs, stop);
+                built.iter().try_for_each(tell)?;
+                Ok(built)
+            });
             drop(locks);
             let _ = reporter.send((ready, outcome));
         };

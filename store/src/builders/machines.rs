@@ -7,9 +7,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use crate::error::bail;
-use crate::{Context, Error, Result, StoreUri};
-
-const MAX_INCLUDE_DEPTH: usize = 32;
+use crate::{Error, Result, StoreUri};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Machine {
@@ -69,37 +67,33 @@ fn number<T: FromStr>(column: Option<&str>, what: &str) -> Result<T> {
     text.parse().map_err(|_| Error::new(format!("'{text}' will not do for {what}")))
 }
 
-pub(super) fn parse(text: &str, own_system: &str) -> Result<Vec<Machine>> {
+/// Each machine, or what is wrong with its line.
+pub(super) fn parse(text: &str, own_system: &str) -> Vec<Result<Machine>> {
     let mut machines = Vec::new();
-    parse_into(&mut machines, text, own_system, 0).map(|()| machines)
+    parse_into(&mut machines, text, own_system, &[]);
+    machines
 }
 
-fn parse_into(
-    machines: &mut Vec<Machine>,
-    text: &str,
-    own_system: &str,
-    depth: usize,
-) -> Result<()> {
+/// `files` are those being read, the outermost first.
+fn parse_into(machines: &mut Vec<Result<Machine>>, text: &str, own_system: &str, files: &[&Path]) {
     let code = text.lines().map(|line| line.split_once('#').map_or(line, |(code, _comment)| code));
     for line in code.flat_map(|line| line.split(';')).map(str::trim).filter(|it| !it.is_empty()) {
-        let Some(file) = line.strip_prefix('@').map(|file| Path::new(file.trim())) else {
-            machines.push(
-                Machine::parse(line, own_system).context(|| format!("bad builder '{line}'"))?,
-            );
-            continue;
-        };
-        if depth == MAX_INCLUDE_DEPTH {
-            bail!(
-                "machines files nest more than {depth} deep; does '{}' name itself?",
-                file.display()
-            );
-        }
-        match std::fs::read_to_string(file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            text => parse_into(machines, &text.at("reading", file)?, own_system, depth + 1)?,
+        let bad = |error: Error| error.context(format!("bad builder '{line}'"));
+        match line.strip_prefix('@').map(|file| Path::new(file.trim())) {
+            None => machines.push(Machine::parse(line, own_system).map_err(bad)),
+            Some(file) if files.contains(&file) => {
+                machines.push(Err(bad(Error::new("the file names itself"))));
+            }
+            Some(file) => match std::fs::read(file) {
+                Ok(text) => {
+                    let files = [files, &[file]].concat();
+                    parse_into(machines, &String::from_utf8_lossy(&text), own_system, &files);
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => machines.push(Err(bad(error.into()))),
+            },
         }
     }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -115,7 +109,7 @@ mod tests {
         )
         .unwrap();
         let text = format!("me@a - - 2 ; @{}\n@/no/such/file", file.path().display());
-        let [a, b] = &parse(&text, "own").unwrap()[..] else { panic!("not two machines") };
+        let [Ok(a), Ok(b)] = &parse(&text, "own")[..] else { panic!("not two machines") };
         assert_eq!((a.uri.to_string().as_str(), a.slots, a.speed), ("ssh-ng://me@a", 2, 1.0));
         assert_eq!((b.uri.param("ssh-key"), b.uri.params.len(), b.speed), (Some("/key"), 3, 2.5));
 
@@ -138,7 +132,10 @@ mod tests {
             ("https://a", "ssh-ng://"),
             (&itself, "itself"),
         ] {
-            assert!(parse(text, "own").unwrap_err().to_string().contains(complaint), "{text}");
+            let [Err(error), Ok(_)] = &parse(&format!("{text}; good"), "own")[..] else {
+                panic!("'{text}' does not cost just itself")
+            };
+            assert!(error.to_string().contains(complaint), "{text}");
         }
     }
 }

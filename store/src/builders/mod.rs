@@ -11,7 +11,7 @@ use machines::Machine;
 use crate::build::Attrs;
 use crate::build::hooks::{RemoteBuilders, RemoteJob, RemoteSlot, Reservation};
 use crate::settings::variable;
-use crate::{Config, Derivation, OutputPaths, Result, lock};
+use crate::{Config, Derivation, Error, OutputPaths, Result, lock};
 
 /// The machines that the settings name, if any. None is contacted yet.
 pub(crate) fn remote_builders(config: &Arc<Config>) -> Result<Option<Box<dyn RemoteBuilders>>> {
@@ -21,8 +21,10 @@ pub(crate) fn remote_builders(config: &Arc<Config>) -> Result<Option<Box<dyn Rem
         format!("@{}/machines", folder.display())
     };
     let text = settings.text("builders")?.map_or_else(default, str::to_owned);
-    let machines = machines::parse(&text, &settings.system())?;
-    let builders: Vec<_> = machines.into_iter().map(Builder::new).collect();
+    let warn = |error: &Error| config.log.warn_once(format_args!("ignoring a {error}"));
+    let machines = machines::parse(&text, &settings.system());
+    let machines = machines.into_iter().filter_map(|machine| machine.inspect_err(warn).ok());
+    let builders: Vec<_> = machines.map(Builder::new).collect();
     Ok((!builders.is_empty()).then(|| Box::new(Fleet(Mutex::new(builders))) as _))
 }
 
@@ -128,8 +130,8 @@ mod tests {
 
     #[test]
     fn load_is_shared_by_speed_until_the_slots_run_out() {
-        let machines = machines::parse("slow x - 2 1; fast x - 3 2; other y", "").unwrap();
-        let fleet = Fleet(Mutex::new(machines.into_iter().map(Builder::new).collect()));
+        let machines = machines::parse("slow x - 2 1; fast x - 3 2; other y", "");
+        let fleet = Fleet(Mutex::new(machines.into_iter().flatten().map(Builder::new).collect()));
         let choose = |system| fleet.choose(system, &BTreeSet::new());
         let mut slots: Vec<_> = std::iter::from_fn(|| choose("x").ok()).collect();
         let names: Vec<_> = slots.iter().map(|slot| slot.0.machine.uri.location.as_str()).collect();

@@ -12,15 +12,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use narinfo::NarInfo;
-pub(crate) use substituters::{DEFAULT_SUBSTITUTERS, substituter};
+pub(crate) use substituters::substituter;
 
 use crate::compression::Format;
 use crate::error::bail;
 use crate::http::{self, Client, Request};
+use crate::settings::Stage;
 use crate::store::invalid_path;
 use crate::{
     Config, Context, Error, ErrorKind, HashAlgo, Hasher, NarSource, PathInfo, Result, Settings,
-    Store, StoreDir, StorePath, StorePathSet, StoreUri, Trust, threads,
+    Store, StoreDir, StorePath, StorePathSet, StoreUri, Trust, parameters, threads,
 };
 
 const CACHE_INFO: &str = "nix-cache-info";
@@ -52,7 +53,7 @@ fn failed(error: http::Error) -> Error {
 
 /// How many requests may be under way at once.
 fn connections(settings: &Settings) -> Result<usize> {
-    settings.value("http-connections", 25).map(|wanted| if wanted == 0 { 100 } else { wanted })
+    settings.http_connections().map(|wanted| if wanted == 0 { 100 } else { wanted as usize })
 }
 
 fn narinfo_name(path: &StorePath) -> String {
@@ -62,6 +63,10 @@ fn narinfo_name(path: &StorePath) -> String {
 impl BinaryCache {
     /// A cache of paths that are named in `dir`.
     pub fn new(uri: &StoreUri, dir: StoreDir, config: &Arc<Config>) -> Result<Self> {
+        parameters::check(uri, config)?;
+        if uri.scheme != "file" {
+            config.check(Stage::Download)?;
+        }
         let mut location = uri.location.trim_end_matches('/').to_owned();
         if uri.scheme == "file" && !uri.location.starts_with('/') {
             location = format!("{}/{location}", std::env::current_dir()?.display());
@@ -96,7 +101,7 @@ impl BinaryCache {
     fn description(&self) -> Result<Option<Description>> {
         let fetch = || {
             let settings = &self.config.settings;
-            let timeout = settings.seconds("connect-timeout")?.unwrap_or(PROBE_TIMEOUT);
+            let timeout = settings.connect_timeout()?.unwrap_or(PROBE_TIMEOUT);
             let usual = settings.http()?;
             let client = Client::new(http::Settings {
                 connect_timeout: timeout,

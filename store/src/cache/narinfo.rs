@@ -36,12 +36,12 @@ fn number(text: &str) -> Result<u64> {
 
 impl NarInfo {
     pub fn parse(dir: &StoreDir, text: &[u8]) -> Result<Self> {
-        let Ok(text) = str::from_utf8(text) else { bail!("it is not UTF-8") };
+        let text = String::from_utf8_lossy(text);
         let Some(text) = text.strip_suffix('\n') else { bail!("it is cut off") };
         let (mut path, mut url, mut compression, mut references) = (None, None, None, None);
         let (mut file_hash, mut file_size, mut nar_hash, mut nar_size) = (None, None, None, None);
         let (mut deriver, mut ca, mut signatures) = (None, None, Vec::new());
-        for (index, line) in text.split('\n').enumerate() {
+        for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
             let Some((key, value)) = line.split_once(':') else {
                 bail!("line {} has no ':'", index + 1);
             };
@@ -49,23 +49,27 @@ impl NarInfo {
             let mut field = || match (key, value) {
                 (_, "") | ("Deriver", "unknown-deriver") => Ok(()),
                 ("StorePath", _) => once(&mut path, dir.parse(value)?),
-                ("URL", _) => once(&mut url, value.to_owned()),
-                ("Compression", _) => once(&mut compression, value),
-                ("FileHash", _) => once(&mut file_hash, Hash::parse(value, None)?),
-                ("FileSize", _) => once(&mut file_size, number(value)?),
                 ("NarHash", _) => once(&mut nar_hash, Hash::parse(value, Some(HashAlgo::Sha256))?),
                 ("NarSize", _) => once(&mut nar_size, number(value)?),
                 ("References", _) => {
                     let paths = value.split_ascii_whitespace().map(StorePath::from_base_name);
                     once(&mut references, paths.collect::<Result<_>>()?)
                 }
-                ("Deriver", _) => once(&mut deriver, StorePath::from_base_name(value)?),
-                ("CA", _) => once(&mut ca, value.parse()?),
-                ("Sig", _) => {
-                    signatures.push(value.to_owned());
+                // No signature covers the rest, so the last of two counts, as in Nix. A line that
+                // cannot be read costs only what it says.
+                _ => {
+                    match key {
+                        "URL" => url = Some(value.to_owned()),
+                        "Compression" => compression = Some(value),
+                        "FileHash" => file_hash = Hash::parse(value, None).ok(),
+                        "FileSize" => file_size = value.parse().ok(),
+                        "Deriver" => deriver = StorePath::from_base_name(value).ok(),
+                        "CA" => ca = value.parse().ok(),
+                        "Sig" => signatures.push(value.to_owned()),
+                        _ => {}
+                    }
                     Ok(())
                 }
-                _ => Ok(()),
             };
             field().context(|| format!("{key} on line {}", index + 1))?;
         }
@@ -152,6 +156,8 @@ mod tests {
         );
         let parse = |text: &str| NarInfo::parse(&StoreDir::default(), text.as_bytes());
         assert_eq!(parse(&format!("{good}Novel: 1\n")).unwrap().compression, "bzip2");
+        let odd = format!("{good}\nFileSize: big\nDeriver: ?\nCA: novel:x\nFileHash: y\nURL: a\n");
+        assert_eq!(parse(&odd), parse(&good));
         for (text, complaint) in [
             (good.trim_end().to_owned(), "it is cut off"),
             (good.replace("URL: a\n", ""), "URL is missing"),

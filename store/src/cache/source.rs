@@ -18,7 +18,8 @@ pub(super) struct Source {
     uri: StoreUri,
     dir: StoreDir,
     backend: Backend,
-    keys: TrustedKeys,
+    /// `None` if its paths need no signature.
+    keys: Option<TrustedKeys>,
     log: Log,
     given_up: AtomicBool,
     misses: Mutex<Misses>,
@@ -38,7 +39,7 @@ impl Source {
         let backend = if matches!(uri.scheme.as_str(), "file" | "http" | "https") {
             let cache = BinaryCache::new(&uri, dir.clone(), config)?;
             if !cache.is_folder() {
-                let lifetime = config.settings.value("narinfo-cache-negative-ttl", 3600)?;
+                let lifetime = config.settings.narinfo_cache_negative_ttl()?;
                 misses = Misses::load(&cache.url, lifetime);
             }
             Backend::Cache(Box::new(cache))
@@ -48,10 +49,10 @@ impl Source {
         };
         Ok(Self {
             name: http::redact(&uri.to_string()).to_string(),
-            uri,
             dir: dir.clone(),
             backend,
-            keys: TrustedKeys::new(&config.settings)?,
+            keys: (!uri.flag("trusted")?).then(|| TrustedKeys::new(config)).transpose()?,
+            uri,
             log: config.log.clone(),
             given_up: AtomicBool::new(false),
             misses: Mutex::new(misses),
@@ -95,12 +96,10 @@ impl Source {
             return answer.clone();
         }
         let record = self.ask(path).inspect_err(|error| self.give_up(error)).ok()?;
-        let trusted = matches!(self.uri.param("trusted"), Some("true" | "1"));
-        let checked = record.map(|record| {
-            record.and_then(|it| {
-                if trusted { Ok(it) } else { self.keys.check(&self.dir, &it.info).map(|()| it) }
-            })
-        });
+        let vouched = |it: NarInfo| {
+            self.keys.iter().try_for_each(|keys| keys.check(&self.dir, &it.info)).map(|()| it)
+        };
+        let checked = record.map(|record| record.and_then(vouched));
         let answer = match checked {
             Some(Ok(record)) => Some(Arc::new(record)),
             Some(Err(error)) => {

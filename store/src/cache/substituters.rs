@@ -9,18 +9,15 @@ use super::source::Source;
 use crate::build::hooks::Substituter;
 use crate::copy::Metered;
 use crate::local::{LocalStore, Staged};
+use crate::settings::Stage;
 use crate::{
     Cancel, Config, Context, Error, Result, Store, StoreDir, StorePath, StorePathSet, threads,
 };
 
-/// Nix's default for `substituters`.
-pub(crate) const DEFAULT_SUBSTITUTERS: &[&str] = &["https://cache.nixos.org/"];
-
 /// The substituter that the settings ask for, if any. Nothing is read or contacted yet.
 pub(crate) fn substituter(config: &Arc<Config>) -> Result<Option<Box<dyn Substituter>>> {
     let settings = &config.settings;
-    let wanted = settings.flag("substitute", true)?
-        && !settings.list("substituters", DEFAULT_SUBSTITUTERS).is_empty();
+    let wanted = settings.substitute()? && !settings.substituters().is_empty();
     Ok(wanted.then(|| Box::new(Lazy(OnceLock::new())) as _))
 }
 
@@ -77,10 +74,15 @@ pub(super) struct Substituters {
 impl Substituters {
     fn new(dir: &StoreDir, config: &Arc<Config>) -> Result<Self> {
         let settings = &config.settings;
+        config.check(Stage::Substitute)?;
         // The default cache has nothing for a store that names its paths otherwise.
-        let default = if *dir == StoreDir::default() { DEFAULT_SUBSTITUTERS } else { &[] };
+        let addresses = if *dir == StoreDir::default() {
+            settings.substituters()
+        } else {
+            settings.list("substituters", &[])
+        };
         let mut sources: Vec<Source> = Vec::new();
-        for address in settings.list("substituters", default) {
+        for address in addresses {
             match Source::new(address, dir, config) {
                 Ok(source) if sources.iter().any(|other| other.name == source.name) => {}
                 Ok(source) => sources.push(source),
@@ -91,7 +93,7 @@ impl Substituters {
             sources,
             order: OnceLock::new(),
             lookups: super::connections(settings)?,
-            downloads: settings.value("max-substitution-jobs", 16)?.max(1),
+            downloads: settings.max_substitution_jobs()?.max(1) as usize,
             claimed: Mutex::default(),
         })
     }

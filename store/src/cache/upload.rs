@@ -36,6 +36,11 @@ impl BinaryCache {
         };
         let key = self.uri.param("secret-key").map(|file| SecretKey::read(Path::new(file)));
         let key = key.transpose()?;
+        for key in ["write-nar-listing", "index-debug-info"] {
+            if self.uri.flag(key)? {
+                crate::parameters::ignore(&self.uri, key, &self.config);
+            }
+        }
         self.check_references(infos)?;
         self.prepare()?;
 

@@ -53,6 +53,7 @@ impl DaemonStore {
         config: &Arc<Config>,
         closing: &Cancel,
     ) -> Result<Self> {
+        crate::parameters::check(uri, config)?;
         let files = (uri.scheme == "unix").then(|| {
             let layout = Layout::local(&StoreUri { location: String::new(), ..uri.clone() });
             layout.map(|layout| LocalStore::new(uri.to_string(), layout, config))

@@ -3,36 +3,25 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 
-use crate::signature::DEFAULT_KEYS;
+use crate::settings::is_told_to_daemon;
 use crate::wire::WireWrite;
 use crate::{Config, Result, Settings};
 
-/// The settings that mean something to a daemon. It warns an untrusted user about each that it
-/// is sent, so those of the evaluator stay here.
-const FORWARDED: &str = "auto-optimise-store builders builders-use-substitutes build-dir \
-    compress-build-log connect-timeout download-attempts extra-platforms http-connections \
-    keep-build-log keep-derivations keep-outputs log-lines max-build-log-size \
-    max-substitution-jobs narinfo-cache-negative-ttl narinfo-cache-positive-ttl netrc-file \
-    post-build-hook require-sigs sandbox sandbox-fallback sandbox-paths secret-key-files \
-    ssl-cert-file stalled-download-timeout substituters system system-features timeout \
-    trusted-public-keys";
-
 pub(super) fn write(out: &mut dyn Write, config: &Config) -> Result<()> {
     let Config { settings, log } = config;
-    let flag = |name, default| settings.flag(name, default).map(u64::from);
     let numbers = [
-        flag("keep-failed", false)?,
-        flag("keep-going", false)?,
-        flag("fallback", false)?,
+        settings.keep_failed()?.into(),
+        settings.keep_going()?.into(),
+        settings.fallback()?.into(),
         log.level() as u64,
         settings.max_jobs()? as u64,
-        settings.value::<u32>("max-silent-time", 0)?.into(),
+        settings.max_silent_time()?.map_or(0, |time| time.as_secs()),
         1, // obsolete
         if log.shows_build_output() { 0 } else { 7 },
         0, // obsolete
         0, // obsolete
         settings.cores()? as u64,
-        flag("substitute", true)?,
+        settings.substitute()?.into(),
     ];
     numbers.into_iter().try_for_each(|number| out.write_u64(number))?;
     let overrides = overrides(settings);
@@ -45,25 +34,26 @@ pub(super) fn write(out: &mut dyn Write, config: &Config) -> Result<()> {
 
 /// The daemon takes one value for each name, in no order, so assignments are folded here.
 fn overrides(settings: &Settings) -> BTreeMap<String, Vec<u8>> {
-    let forwarded = |name: &str| FORWARDED.split(' ').any(|known| known == name);
     let mut folded = BTreeMap::<String, Vec<u8>>::new();
     for (name, value) in settings.overrides() {
         let value = value.as_encoded_bytes();
-        if forwarded(&name) {
+        if is_told_to_daemon(&name) {
             folded.remove(&format!("extra-{name}"));
             folded.insert(name, value.to_owned());
-        } else if let Some(list) = name.strip_prefix("extra-").filter(|list| forwarded(list)) {
+        } else if let Some(list) =
+            name.strip_prefix("extra-").filter(|list| is_told_to_daemon(list))
+        {
             let key = if folded.contains_key(list) { list } else { &name };
             folded.entry(key.to_owned()).or_default().extend([b" ", value].concat());
         }
     }
     // An untrusted user may choose among trusted caches, but only by sending the whole list.
-    for (name, default) in [
-        ("substituters", crate::cache::DEFAULT_SUBSTITUTERS),
-        ("trusted-public-keys", DEFAULT_KEYS),
+    for (name, list) in [
+        ("substituters", settings.substituters()),
+        ("trusted-public-keys", settings.trusted_public_keys()),
     ] {
         if folded.remove(&format!("extra-{name}")).is_some() {
-            folded.insert(name.to_owned(), settings.list(name, default).join(" ").into());
+            folded.insert(name.to_owned(), list.join(" ").into());
         }
     }
     folded

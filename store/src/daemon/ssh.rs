@@ -9,11 +9,10 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command};
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use tempfile::NamedTempFile;
 
 use crate::error::bail;
+use crate::signature::decode_base64;
 use crate::{Context, Error, Result, Settings, StoreUri};
 
 /// How much of what `ssh` printed last goes into an error.
@@ -39,7 +38,7 @@ impl Ssh {
         if let Some(key) = uri.param("ssh-key") {
             command.args(["-i", key]);
         }
-        if matches!(uri.param("compress"), Some("true" | "1")) {
+        if uri.flag("compress")? {
             command.arg("-C");
         }
         let known_hosts = uri.param("base64-ssh-public-host-key").map(known_hosts).transpose()?;
@@ -52,7 +51,7 @@ impl Ssh {
             bail!("NIX_SSHOPTS has a quote that is not closed");
         };
         command.args(options.into_iter().map(OsString::from_vec));
-        let timeout = settings.seconds("connect-timeout")?.map_or(30, |timeout| timeout.as_secs());
+        let timeout = settings.connect_timeout()?.map_or(30, |timeout| timeout.as_secs());
         // Without these a machine that vanishes would be waited for, for ever.
         command.arg(format!("-oConnectTimeout={timeout}")).arg("-oServerAliveInterval=15");
         command.args(["--", &host, &remote_command(uri)?]);
@@ -119,7 +118,7 @@ fn remote_command(uri: &StoreUri) -> Result<String> {
 
 /// A file that admits one key, under whatever name and port the host is reached.
 fn known_hosts(base64: &str) -> Result<NamedTempFile> {
-    let Ok(key) = STANDARD.decode(base64) else { bail!("the host's public key is not base 64") };
+    let Some(key) = decode_base64(base64) else { bail!("the host's public key is not base 64") };
     let mut file = NamedTempFile::new()?;
     file.write_all(&[b"* ", key.trim_ascii(), b"\n"].concat())?;
     Ok(file)

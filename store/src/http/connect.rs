@@ -1,50 +1,60 @@
-//! How to reach a server: through which proxy, trusting which certificates.
+//! How to reach a server: through which proxy.
 
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
-use ureq::tls::{PemItem, RootCerts, TlsConfig};
+use ureq::unversioned::resolver::DefaultResolver;
+use ureq::unversioned::transport::{ConnectProxyConnector, Connector, SocksConnector};
 use ureq::{Agent, Proxy, ProxyProtocol};
 
-use super::{ErrorKind, Location, Settings, redact};
+use super::dial::RacingConnector;
+use super::tls::TlsConnector;
+use super::{ErrorKind, Location, Options, Settings, redact};
 
-const SYSTEM_BUNDLES: [&str; 4] = [
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-    "/etc/ssl/ca-bundle.pem",
-    "/etc/ssl/cert.pem",
-];
+/// The most that an answer's headers may take. It is curl's limit.
+const MAX_HEAD_SIZE: usize = 300 << 10;
 
 /// A pool of connections for each scheme, with and without its proxy, made on first use.
 #[derive(Debug, Default)]
 pub(super) struct Agents([[OnceLock<Result<Agent, String>>; 2]; 2]);
 
 impl Agents {
-    pub fn for_location(&self, to: &Location, settings: &Settings) -> Result<&Agent, ErrorKind> {
-        let proxy = proxy_url(to, |name| std::env::var(name).ok());
+    pub fn for_location(
+        &self,
+        to: &Location,
+        settings: &Settings,
+        options: &Options,
+    ) -> Result<&Agent, ErrorKind> {
+        let proxy = proxy_url(to, |name| match &options.proxy {
+            Some(proxy) if !name.eq_ignore_ascii_case("no_proxy") => Some(proxy.clone()),
+            _ => std::env::var(name).ok(),
+        });
         self.0[usize::from(to.is_https())][usize::from(proxy.is_some())]
-            .get_or_init(|| agent(to.is_https(), proxy.as_deref(), settings))
+            .get_or_init(|| agent(to.is_https(), proxy.as_deref(), settings, options))
             .as_ref()
             .map_err(|message| ErrorKind::Lasting(message.clone()))
     }
 }
 
-fn agent(https: bool, proxy: Option<&str>, settings: &Settings) -> Result<Agent, String> {
+fn agent(
+    https: bool,
+    proxy: Option<&str>,
+    settings: &Settings,
+    options: &Options,
+) -> Result<Agent, String> {
     let proxy = proxy.map(parse_proxy).transpose()?;
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is small to build")]
-    let provider = rustls::crypto::ring::default_provider();
-    let mut tls = TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(Arc::new(provider))
-        .disable_verification(!settings.verify_tls);
     let tls_to_proxy = proxy.as_ref().is_some_and(|proxy| proxy.protocol() == ProxyProtocol::Https);
-    if settings.verify_tls && (https || tls_to_proxy) {
-        tls = tls.root_certs(roots(settings)?);
-    }
+    let tls = (https || tls_to_proxy).then(|| TlsConnector::new(settings, options)).transpose()?;
+    let connector =
+        ().chain(SocksConnector::default())
+            .chain(ConnectProxyConnector::default())
+            .chain(RacingConnector)
+            .chain(tls.unwrap_or_default());
     let limit = |time: std::time::Duration| (!time.is_zero()).then_some(time);
-    Ok(Agent::config_builder()
+    let config = Agent::config_builder()
         .http_status_as_error(false)
         .max_redirects(0)
+        .max_response_header_size(MAX_HEAD_SIZE)
         .allow_non_standard_methods(true)
         .user_agent(concat!("nix-exec/", env!("CARGO_PKG_VERSION")))
         .max_idle_connections(64)
@@ -53,36 +63,12 @@ fn agent(https: bool, proxy: Option<&str>, settings: &Settings) -> Result<Agent,
         .timeout_per_read(limit(settings.stall_timeout))
         .timeout_per_write(limit(settings.stall_timeout))
         .proxy(proxy)
-        .tls_config(tls.build())
-        .build()
-        .new_agent())
+        .build();
+    Ok(Agent::with_parts(config, connector, DefaultResolver::default()))
 }
 
 fn parse_proxy(url: &str) -> Result<Proxy, String> {
     Proxy::new(url).map_err(|_| format!("the proxy '{}' is not a valid URL", redact(url)))
-}
-
-fn roots(settings: &Settings) -> Result<RootCerts, String> {
-    let from_environment = ["NIX_SSL_CERT_FILE", "SSL_CERT_FILE"]
-        .into_iter()
-        .find_map(|name| std::env::var_os(name).filter(|value| !value.is_empty()));
-    let system = || SYSTEM_BUNDLES.into_iter().find(|path| Path::new(path).exists());
-    let chosen = settings.ca_file.clone().or(from_environment.map(PathBuf::from));
-    let Some(file) = chosen.or_else(|| system().map(PathBuf::from)) else {
-        return Ok(RootCerts::WebPki);
-    };
-    let pem = std::fs::read(&file)
-        .map_err(|error| format!("reading the CA certificates in '{}': {error}", file.display()))?;
-    let certificates: Vec<_> = ureq::tls::parse_pem(&pem)
-        .filter_map(|item| match item {
-            Ok(PemItem::Certificate(certificate)) => Some(certificate),
-            _ => None,
-        })
-        .collect();
-    if certificates.is_empty() {
-        return Err(format!("'{}' holds no CA certificate in PEM form", file.display()));
-    }
-    Ok(RootCerts::Specific(Arc::new(certificates)))
 }
 
 /// curl's rules. They leave out `HTTP_PROXY`, which a CGI client can set with a header.

@@ -6,54 +6,59 @@ use std::path::PathBuf;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use ureq::http::Uri;
+use url::Url;
 
 use super::ErrorKind;
 
-/// What people and servers put into URLs although a request line cannot hold it.
-const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+/// What is escaped before a URL is parsed. Like a browser, `url` would take `\` for `/` and drop tabs.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'\\');
 
 /// An `http` or `https` URL, with its `user:password` kept apart.
 #[derive(Clone, Debug)]
 pub(super) struct Location {
+    url: Url,
+    /// The same, as it is sent.
     uri: Uri,
     userinfo: Option<String>,
 }
 
 impl Location {
     pub fn parse(url: &str) -> Result<Self, ErrorKind> {
-        let bad = |why: &str| ErrorKind::Lasting(why.to_owned());
-        let (scheme, userinfo, rest) = split(url).ok_or_else(|| bad("it is not a URL"))?;
-        let scheme = scheme.to_ascii_lowercase();
-        if scheme != "http" && scheme != "https" {
-            return Err(bad(&format!("'{scheme}' URLs are not supported here; use http or https")));
-        }
-        let rest = rest.split('#').next().unwrap_or_default();
-        let uri: Uri = format!("{scheme}://{}", percent_encode(rest.as_bytes(), UNSENDABLE))
-            .parse()
-            .map_err(|error| bad(&format!("it is not a valid URL: {error}")))?;
-        // `Uri` takes a port that is no number for no port at all.
-        let port = uri.authority().and_then(|all| all.as_str().strip_prefix(all.host()));
-        if uri.port().is_none() && !matches!(port, Some("" | ":")) {
-            return Err(bad("its port is not a number up to 65535"));
-        }
-        Ok(Self { uri, userinfo: userinfo.map(str::to_owned) })
+        Self::resolve(None, url.trim_ascii().as_bytes())
     }
 
-    /// Resolves a redirect's target, as in RFC 3986, section 5.2.
-    pub fn join(&self, target: &[u8]) -> Result<Self, ErrorKind> {
-        let target = percent_encode(target, UNSENDABLE).to_string();
-        let scheme = self.uri.scheme_str().unwrap_or_default();
-        let mut next = if split(&target).is_some() {
-            Self::parse(&target)
-        } else if target.starts_with("//") {
-            Self::parse(&format!("{scheme}:{target}"))
-        } else {
-            let (path, query) = target.split_at(target.find(['?', '#']).unwrap_or(target.len()));
-            let authority = self.uri.authority().map_or("", |authority| authority.as_str());
-            let path = join_paths(self.uri.path(), path);
-            Self::parse(&format!("{scheme}://{authority}{path}{query}"))
+    fn resolve(base: Option<&Url>, text: &[u8]) -> Result<Self, ErrorKind> {
+        let invalid = |why: String| ErrorKind::Lasting(format!("it is not a valid URL: {why}"));
+        let text = percent_encode(text, ESCAPED).to_string();
+        let mut url =
+            Url::options().base_url(base).parse(&text).map_err(|it| invalid(it.to_string()))?;
+        if !matches!(url.scheme(), "http" | "https") {
+            let why = format!("'{}' URLs are not supported here; use http or https", url.scheme());
+            return Err(ErrorKind::Lasting(why));
         }
-        .map_err(|why| ErrorKind::Lasting(format!("redirected to '{}': {why}", redact(&target))))?;
+        let userinfo = match (url.username(), url.password()) {
+            ("", None) => None,
+            (user, None) => Some(user.to_owned()),
+            (user, Some(password)) => Some(format!("{user}:{password}")),
+        };
+        // These fail only for a URL without a host.
+        let _ = (url.set_username(""), url.set_password(None));
+        url.set_fragment(None);
+        // `url` escapes an apostrophe in the query, which would spoil a signed address.
+        let sent =
+            if text.contains("%27") { url.to_string() } else { url.as_str().replace("%27", "'") };
+        let uri = sent.parse::<Uri>().map_err(|error| invalid(error.to_string()))?;
+        Ok(Self { url, uri, userinfo })
+    }
+
+    /// Resolves a redirect's target.
+    pub fn join(&self, target: &[u8]) -> Result<Self, ErrorKind> {
+        let mut next = Self::resolve(Some(&self.url), target).map_err(|why| {
+            ErrorKind::Lasting(format!(
+                "redirected to '{}': {why}",
+                redact(&String::from_utf8_lossy(target))
+            ))
+        })?;
         if next.userinfo.is_none() && next.same_origin(self) {
             next.userinfo.clone_from(&self.userinfo);
         }
@@ -73,7 +78,13 @@ impl Location {
     }
 
     pub fn same_origin(&self, other: &Self) -> bool {
-        self.uri.scheme() == other.uri.scheme() && self.uri.authority() == other.uri.authority()
+        self.url.origin() == other.url.origin()
+    }
+
+    /// The user, if the URL names one and no password.
+    pub fn lone_user(&self) -> Option<String> {
+        let user = self.userinfo.as_ref().filter(|userinfo| !userinfo.contains(':'))?;
+        Some(percent_decode_str(user).decode_utf8_lossy().into_owned())
     }
 
     /// `user:password`, decoded.
@@ -86,7 +97,8 @@ impl Location {
 
 /// The scheme, the user information, and the rest from the host on.
 fn split(url: &str) -> Option<(&str, Option<&str>, &str)> {
-    let (scheme, rest) = url.split_once("://")?;
+    let (scheme, rest) = url.trim_ascii_start().split_once(":/")?;
+    let rest = rest.trim_start_matches('/');
     if !scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte)) {
         return None;
     }
@@ -97,31 +109,14 @@ fn split(url: &str) -> Option<(&str, Option<&str>, &str)> {
     })
 }
 
-fn join_paths(base: &str, path: &str) -> String {
-    let joined = match path.chars().next() {
-        None => return base.to_owned(),
-        Some('/') => path.to_owned(),
-        Some(_) => format!("{}/{path}", base.rsplit_once('/').map_or("", |(folder, _)| folder)),
-    };
-    let mut segments = Vec::new();
-    for segment in joined.split('/').skip(1) {
-        match segment {
-            "." => {}
-            ".." => drop(segments.pop()),
-            _ => segments.push(segment),
-        }
-    }
-    if joined.ends_with("/.") || joined.ends_with("/..") {
-        segments.push("");
-    }
-    format!("/{}", segments.join("/"))
-}
-
 /// The file that a `file:` URL names.
 pub(super) fn file_path(url: &str) -> Option<PathBuf> {
-    let rest = url.strip_prefix("file:")?;
+    let rest = url.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("file"))?.1;
     let path = match rest.strip_prefix("//") {
-        Some(rest) => rest.strip_prefix("localhost").unwrap_or(rest),
+        Some(rest) => ["localhost", "127.0.0.1"]
+            .iter()
+            .find_map(|host| rest.strip_prefix(host))
+            .unwrap_or(rest),
         None => rest,
     };
     let path = path.split(['?', '#']).next().filter(|path| path.starts_with('/'))?;
@@ -132,7 +127,8 @@ pub(super) fn file_path(url: &str) -> Option<PathBuf> {
 pub fn redact(url: &str) -> String {
     match split(url) {
         Some((scheme, Some(userinfo), rest))
-            if scheme.contains("http") || userinfo.contains(':') =>
+            if scheme.to_ascii_lowercase().contains("http")
+                || userinfo.contains(':') && !scheme.ends_with("file") =>
         {
             format!("{scheme}://***@{rest}")
         }
@@ -155,6 +151,9 @@ mod tests {
             ("?y", "http://a/b/c/d?y"),
             ("/g h#s", "http://a/g%20h"),
             ("//g/h", "http://g/h"),
+            ("#s", "http://a/b/c/d?q"),
+            ("g\\h?it's", "http://a/b/c/g%5Ch?it's"),
+            ("//bücher.test:80", "http://xn--bcher-kva.test/"),
             ("HTTPS://g/h", "https://g/h"),
         ] {
             assert_eq!(base.join(target.as_bytes()).unwrap().uri().to_string(), expected);

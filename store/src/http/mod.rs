@@ -15,11 +15,15 @@
 //! ```
 
 mod connect;
+mod dial;
+mod encoding;
 mod location;
 mod netrc;
 mod response;
 #[cfg(test)]
 mod tests;
+mod tls;
+mod trust;
 
 use std::fs::File;
 use std::io;
@@ -72,6 +76,37 @@ impl Default for Settings {
     }
 }
 
+impl crate::Settings {
+    /// What they say about downloads.
+    pub fn http(&self) -> crate::Result<Settings> {
+        let default = Settings::default();
+        Ok(Settings {
+            ca_file: self.ssl_cert_file(),
+            netrc_file: self.netrc_file(),
+            connect_timeout: self.connect_timeout()?.unwrap_or(default.connect_timeout),
+            stall_timeout: self.stalled_download_timeout()?.unwrap_or(default.stall_timeout),
+            attempts: self.download_attempts()?.try_into().unwrap_or(u32::MAX),
+            ..default
+        })
+    }
+}
+
+/// What git can say about a server, and `nix.conf` cannot.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Used instead of those that the variables name; empty for none. `no_proxy` still applies.
+    pub proxy: Option<String>,
+    /// A folder of further certificates to trust.
+    pub ca_folder: Option<PathBuf>,
+    /// A PEM file with the certificate to show to servers.
+    pub client_certificate: Option<PathBuf>,
+    /// Its key, if that is not in the same file.
+    pub client_key: Option<PathBuf>,
+    /// Looked at before [`Settings::netrc_file`].
+    pub first_netrc_file: Option<PathBuf>,
+}
+
 /// A failed request.
 #[derive(Debug, thiserror::Error)]
 #[error("unable to {verb} '{url}': {kind}")]
@@ -83,8 +118,9 @@ pub struct Error {
 
 #[derive(Debug, thiserror::Error)]
 enum ErrorKind {
-    #[error("HTTP error {0}")]
-    Status(u16),
+    /// With the start of the body, which is often the only place that gives the reason.
+    #[error("HTTP error {0}{colon}{1}", colon = if .1.is_empty() { "" } else { ": " })]
+    Status(u16, String),
     /// Worth another attempt.
     #[error("{0}")]
     Passing(String),
@@ -105,7 +141,7 @@ impl Error {
     /// The server's status, if that is what went wrong.
     pub fn status(&self) -> Option<u16> {
         match self.kind {
-            ErrorKind::Status(status) => Some(status),
+            ErrorKind::Status(status, _) => Some(status),
             _ => None,
         }
     }
@@ -202,13 +238,19 @@ pub struct Client(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     settings: Settings,
+    options: Options,
     agents: Agents,
 }
 
 impl Client {
     /// A client that has not yet opened or read anything.
     pub fn new(settings: Settings) -> Self {
-        Self(Arc::new(Shared { settings, agents: Agents::default() }))
+        Self::with_options(settings, Options::default())
+    }
+
+    /// The same, with more than `nix.conf` can say.
+    pub fn with_options(settings: Settings, options: Options) -> Self {
+        Self(Arc::new(Shared { settings, options, agents: Agents::default() }))
     }
 
     /// Downloads `url`. Any status but 2xx is an error.
@@ -229,7 +271,7 @@ impl Client {
             let answer = self.send_with_retries(&request, &location).map_err(error)?;
             let status = answer.status().as_u16();
             let target = match (status, answer.headers().get("location")) {
-                (301..=303 | 307 | 308, Some(target)) => target.as_bytes(),
+                (300..=303 | 307 | 308, Some(target)) => target.as_bytes(),
                 _ => return Ok(Response::new(self.clone(), request, location, answer, redirects)),
             };
             if redirects.len() == MAX_REDIRECTS {
@@ -270,13 +312,13 @@ impl Client {
     }
 
     fn send_once(&self, request: &Request, to: &Location) -> Result<Answer, ErrorKind> {
-        let agent = self.0.agents.for_location(to, &self.0.settings)?;
+        let agent = self.0.agents.for_location(to, &self.0.settings, &self.0.options)?;
         let mut head = http::Request::builder().method(&*request.method).uri(to.uri());
         for (name, value) in &request.headers {
             head = head.header(name, &value[..]);
         }
         if !request.has_header("authorization")
-            && let Some(login) = to.login().or_else(|| self.netrc_login(to))
+            && let Some(login) = self.login(to)
         {
             let login = base64::engine::general_purpose::STANDARD.encode(login);
             head = head.header("authorization", format!("Basic {login}"));
@@ -298,9 +340,17 @@ impl Client {
         }?)
     }
 
-    fn netrc_login(&self, to: &Location) -> Option<Vec<u8>> {
-        let text = std::fs::read(self.0.settings.netrc_file.as_ref()?).ok()?;
-        netrc::login(&String::from_utf8_lossy(&text), to.host()).map(String::into_bytes)
+    /// The URL's own, or else a netrc file's, which may also give the password of the URL's user.
+    fn login(&self, to: &Location) -> Option<Vec<u8>> {
+        let (own, user) = (to.login(), to.lone_user());
+        if own.is_some() && user.is_none() {
+            return own;
+        }
+        let files = self.0.options.first_netrc_file.iter().chain(&self.0.settings.netrc_file);
+        let found = files.flat_map(std::fs::read).find_map(|text| {
+            netrc::login(&String::from_utf8_lossy(&text), to.host(), user.as_deref())
+        });
+        found.map(String::into_bytes).or(own)
     }
 }
 

@@ -6,8 +6,11 @@ use std::path::Path;
 
 use ureq::http::HeaderMap;
 
-use super::{Answer, Client, Error, ErrorKind, Location, Request};
+use super::{Answer, Client, Error, ErrorKind, Location, Request, encoding};
 use crate::compression::{Decoder, Format};
+
+/// How much of a refusal's body goes into the error.
+const EXCERPT_SIZE: u64 = 1000;
 
 /// A server's answer. Read it for the body.
 pub struct Response {
@@ -64,18 +67,18 @@ impl Response {
             }
             _ => (405, nothing()),
         };
-        let redirects = Vec::new();
-        Ok(Self {
-            request,
-            status,
-            headers,
-            redirects,
-            body,
-            source: None,
-            received: 0,
-            total: None,
-            attempt: 1,
-        })
+        Ok(Self::whole(request, status, headers, body))
+    }
+
+    /// One that has no server to resume from.
+    fn whole(
+        request: Request,
+        status: u16,
+        headers: HeaderMap,
+        body: Box<dyn Read + Send>,
+    ) -> Self {
+        let (redirects, source, total) = (Vec::new(), None, None);
+        Self { request, status, headers, redirects, body, source, received: 0, total, attempt: 1 }
     }
 
     /// The status code.
@@ -111,24 +114,34 @@ impl Response {
         self.header("content-length")?.parse().ok()
     }
 
-    /// Makes any status but 2xx an error.
+    /// Makes any status but 2xx an error, which shows the start of the body.
     pub fn success(self) -> Result<Self, Error> {
-        match self.status {
-            200..300 => Ok(self),
-            status => Err(self.request.error(ErrorKind::Status(status))),
-        }
+        let status @ (..200 | 300..) = self.status else { return Ok(self) };
+        let request = Request::new(&self.request.method, &self.request.url);
+        let mut start = Vec::new();
+        // The status is the news; whatever can be read of the body only adds to it.
+        let _ = self.decoded().map(|body| body.take(EXCERPT_SIZE).read_to_end(&mut start));
+        let text = String::from_utf8_lossy(&start);
+        let words = text.split(|it: char| it.is_whitespace() || it.is_control());
+        let excerpt = Vec::from_iter(words.filter(|word| !word.is_empty())).join(" ");
+        Err(request.error(ErrorKind::Status(status, excerpt)))
     }
 
     /// The body with its `Content-Encoding` undone.
-    pub fn decoded(self) -> Result<Decoder<Self>, Error> {
+    pub fn decoded(mut self) -> Result<Decoder<Self>, Error> {
         let request = Request::new(&self.request.method, &self.request.url);
-        let error = |message| request.error(ErrorKind::Lasting(message));
-        let method = match self.header("content-encoding").map(str::to_ascii_lowercase).as_deref() {
-            None | Some("" | "identity") => Format::None,
-            Some(name) => (name.strip_prefix("x-").unwrap_or(name).parse::<Format>())
-                .map_err(|unknown| error(unknown.to_string()))?,
+        let error = |cause: io::Error| {
+            cause.downcast().unwrap_or_else(|it| request.error(ErrorKind::Lasting(it.to_string())))
         };
-        Ok(method.decoder(self))
+        let values = self.headers.get_all("content-encoding").into_iter();
+        let encodings =
+            Vec::from_iter(values.map(|it| String::from_utf8_lossy(it.as_bytes()))).join(",");
+        if !encodings.is_empty() {
+            let status = self.status;
+            let body = encoding::decode(Box::new(self), &encodings).map_err(error)?;
+            self = Self::whole(request.clone(), status, HeaderMap::new(), body);
+        }
+        Ok(Format::None.decoder(self))
     }
 
     /// The whole body, decoded. More than `limit` bytes are an error.
@@ -199,6 +212,9 @@ impl Read for Response {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => return Err(error),
                 Err(error) => match self.resume() {
                     Some(rest) => self.body = rest,
+                    None if error.get_ref().is_some_and(|it| it.is::<Error>()) => {
+                        return Err(error);
+                    }
                     None => {
                         let kind = ErrorKind::Lasting(error.to_string());
                         return Err(self.request.error(kind).into());

@@ -152,3 +152,11 @@ fn a_silent_server_times_out() {
     let error = client.get(&format!("http://{}", listener.local_addr().unwrap())).unwrap_err();
     assert!(error.to_string().contains("timeout"), "{error}");
 }
+
+#[test]
+fn a_refusal_shows_the_start_of_its_body_and_no_control_codes() {
+    let (url, _) =
+        serve(vec![answer(403, "", &format!("rate\x1b\r\n limit {}", "x".repeat(5000)))]);
+    let error = Client::new(settings()).get(&url).unwrap_err().to_string();
+    assert!(error.contains("HTTP error 403: rate limit xx") && error.len() < 1100, "{error}");
+}

@@ -54,7 +54,7 @@ impl Staged {
 impl LocalStore {
     /// Fails unless `info` may be added on the word of its signatures or its content address.
     pub(crate) fn check_trust(&self, info: &PathInfo) -> Result<()> {
-        TrustedKeys::new(&self.config().settings)?.check(self.dir(), info)
+        TrustedKeys::new(self.config())?.check(self.dir(), info)
     }
 
     /// Unpacks one NAR and checks it against `info`, though not whether `info` is to be trusted.
@@ -215,6 +215,7 @@ impl LocalStore {
             let paths: StorePathSet = batch.iter().map(|record| record.info.path.clone()).collect();
             let unlocked: Vec<_> =
                 paths.difference(&self.locked).map(|path| self.layout().path(path)).collect();
+            self.check_writable()?;
             let _locks = PathLocks::acquire(&unlocked)?;
             let valid = self.valid_paths(&paths)?;
             batch.retain(|record| !valid.contains(&record.info.path));
@@ -222,7 +223,8 @@ impl LocalStore {
                 || batch.iter().map(|it| (&it.info.path, self.layout().path(&it.info.path)));
             let installed =
                 places().try_for_each(|(path, place)| put(path, &place)).and_then(|()| {
-                    if self.config().settings.flag("fsync-store-paths", false)? {
+                    let settings = &self.config().settings;
+                    if settings.fsync_store_paths()? || settings.sync_before_registering()? {
                         rustix::fs::syncfs(File::open(&self.layout().real)?)?;
                     }
                     self.db()?.register(&batch)
@@ -284,6 +286,7 @@ impl LocalStore {
     }
 
     pub(crate) fn new_scratch(&self) -> Result<Arc<Scratch>> {
+        self.check_writable()?;
         drop(self.db()?);
         Scratch::new(&self.layout().real).map(Arc::new)
     }

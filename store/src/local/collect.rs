@@ -63,6 +63,7 @@ impl LocalStore {
     /// Removes what no root keeps, until `max_bytes` are freed. If something cannot be removed,
     /// that is an error once all the rest is gone.
     pub fn collect_garbage(&self, max_bytes: u64, cancel: &Cancel) -> Result<Freed> {
+        self.check_writable()?;
         remove_tree(&self.layout().reserve())?;
         let _lock = self.lock_out_new_roots()?;
         let roots = self.root_paths()?;
@@ -98,6 +99,7 @@ impl LocalStore {
         ignore_links: bool,
         cancel: &Cancel,
     ) -> Result<Freed> {
+        self.check_writable()?;
         remove_tree(&self.layout().reserve())?;
         let _lock = self.lock_out_new_roots()?;
         let roots = if ignore_links {
@@ -131,6 +133,7 @@ impl LocalStore {
     }
 
     pub(super) fn lock_out_new_roots(&self) -> Result<File> {
+        self.check_writable()?;
         drop(self.db()?);
         let lock = open_lock_file(&self.layout().state.join("gc.lock"))?;
         if !acquired(lock.try_lock())? {

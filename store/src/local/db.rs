@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{
     Connection, ErrorCode, OpenFlags, OptionalExtension, Params, TransactionBehavior, params,
 };
@@ -38,7 +39,19 @@ pub(crate) struct Db {
     dir: StoreDir,
     has_realisations: bool,
     /// Held shared, so that no Nix changes the schema under us.
-    _schema_lock: File,
+    _schema_lock: Option<File>,
+}
+
+/// The version in `file`, if there is such a file. Any but ours is an error.
+fn schema_version(file: &Path) -> Result<Option<u32>> {
+    let text = if_found(fs::read_to_string(file)).at("reading", file)?;
+    match text.map(|text| text.trim().parse()).transpose() {
+        Ok(version @ (None | Some(SCHEMA_VERSION))) => Ok(version),
+        Ok(Some(other)) => bail!(
+            "its schema is version {other}, and only {SCHEMA_VERSION} is supported; choose another with '--store'"
+        ),
+        Err(_) => bail!("'{}' is corrupt", file.display()),
+    }
 }
 
 impl Db {
@@ -47,14 +60,7 @@ impl Db {
         let schema_lock = open_lock_file(&folder.join("big-lock"))?;
         schema_lock.lock_shared()?;
         let version_file = folder.join("schema");
-        let version = if_found(fs::read_to_string(&version_file)).at("reading", &version_file)?;
-        match version.as_deref().map(|text| text.trim().parse()) {
-            None | Some(Ok(SCHEMA_VERSION)) => {}
-            Some(Ok(other)) => bail!(
-                "its schema is version {other}, and only {SCHEMA_VERSION} is supported; choose another with '--store'"
-            ),
-            Some(Err(_)) => bail!("'{}' is corrupt", version_file.display()),
-        }
+        let version = schema_version(&version_file)?;
 
         // SQLite does not wait for others while it changes the journal mode, so creators queue here.
         let _creating = match version {
@@ -64,12 +70,12 @@ impl Db {
         let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, version.is_none());
         // Without the log Nix locks by making a folder, and would not see locks of the usual kind.
-        let wal = settings.flag("use-sqlite-wal", true)?;
+        let wal = settings.use_sqlite_wal()?;
         let locking = if wal { "unix" } else { "unix-dotfile" };
         let mut connection =
             Connection::open_with_flags_and_vfs(folder.join("db.sqlite"), flags, locking)?;
         connection.busy_timeout(Duration::from_secs(3600))?;
-        let sync = if settings.flag("fsync-metadata", true)? { "NORMAL" } else { "OFF" };
+        let sync = if settings.fsync_metadata()? { "NORMAL" } else { "OFF" };
         let pragmas = format!("PRAGMA foreign_keys = ON; PRAGMA synchronous = {sync}");
         match connection.execute_batch(&pragmas) {
             Err(error) if !wal && error.sqlite_error_code() == Some(ErrorCode::CannotOpen) => {
@@ -89,7 +95,25 @@ impl Db {
             crate::fs::set_mode(draft.path(), 0o644)?;
             draft.persist(&version_file).map_err(|failure| failure.error)?;
         }
-        Ok(Self { connection, dir, has_realisations: false, _schema_lock: schema_lock })
+        Ok(Self { connection, dir, has_realisations: false, _schema_lock: Some(schema_lock) })
+    }
+
+    /// Opens it without making or changing a file, so that it may be on a read-only disk.
+    pub fn open_read_only(folder: &Path, dir: StoreDir) -> Result<Self> {
+        if schema_version(&folder.join("schema"))?.is_none() {
+            bail!("it does not exist, and 'read-only' forbids creating it");
+        }
+        // SQLite would create the write-ahead log and its index, unless told that nothing changes.
+        // But then it passes over a log that is there, with the latest records.
+        let has_log = fs::metadata(folder.join("db.sqlite-wal")).is_ok_and(|log| log.len() > 0);
+        let mode = if has_log { "readonly_shm=1" } else { "immutable=1" };
+        let file = folder.join("db.sqlite");
+        let file = percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY
+            | OpenFlags::SQLITE_OPEN_URI
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let connection = Connection::open_with_flags(format!("file:{file}?{mode}"), flags)?;
+        Ok(Self { connection, dir, has_realisations: false, _schema_lock: None })
     }
 
     fn paths(&self, sql: &str, params: impl Params) -> Result<StorePathSet> {

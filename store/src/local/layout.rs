@@ -3,6 +3,7 @@
 use std::path::{self, Path, PathBuf};
 
 use crate::error::bail;
+use crate::parameters::{PLACES, is_known};
 use crate::settings::{state_dir, variable, xdg_home};
 use crate::{Context, Result, StoreDir, StorePath, StoreUri, sandbox};
 
@@ -19,16 +20,18 @@ pub(crate) struct Layout {
     pub logs: PathBuf,
     /// This is what `embedded` means on a machine that forbids namespaces.
     pub is_fallback: bool,
+    /// Nothing in them may be changed.
+    pub is_read_only: bool,
 }
 
 impl Layout {
     /// `local`, with Nix's parameters `root`, `store`, `real`, `state` and `log`.
     pub fn local(uri: &StoreUri) -> Result<Self> {
         // A misspelt `root` would mean the machine's own `/nix`.
-        const PLACES: [&str; 5] = ["root", "store", "state", "log", "real"];
         let is_placed =
             !uri.location.is_empty() || PLACES.iter().any(|key| uri.param(key).is_some());
-        if let Some(key) = uri.params.keys().next().filter(|_| !is_placed) {
+        let is_suspect = |key: &&String| PLACES.contains(&key.as_str()) || !is_known(key);
+        if let Some(key) = uri.params.keys().find(is_suspect).filter(|_| !is_placed) {
             let known = PLACES.join(", ");
             bail!(
                 "the parameter '{key}' does not say where the store is; give one of {known} a value"
@@ -45,6 +48,7 @@ impl Layout {
                 state: state_dir(),
                 logs: variable("NIX_LOG_DIR").unwrap_or_else(|| "/nix/var/log/nix".into()),
                 is_fallback: false,
+                is_read_only: false,
             },
         };
         let folder = |key, default| uri.param(key).map_or(Ok(default), absolute);
@@ -81,7 +85,7 @@ impl Layout {
     pub fn below(root: &Path, dir: StoreDir) -> Self {
         let [real, state, logs] =
             ["nix/store", "nix/var/nix", "nix/var/log/nix"].map(|it| root.join(it));
-        Self { dir, real, state, logs, is_fallback: false }
+        Self { dir, real, state, logs, is_fallback: false, is_read_only: false }
     }
 
     /// Whether paths lie somewhere else than they are named.

@@ -29,6 +29,7 @@ pub use verify::verify_path;
 
 use crate::compression::Compression;
 use crate::derivation::Instantiator;
+use crate::error::bail;
 use crate::fs::{create_folders, if_found, replace_symlink};
 use crate::store::invalid_path;
 use crate::{
@@ -94,11 +95,20 @@ impl LocalStore {
     }
 
     pub(crate) fn hooks(&self) -> Result<&build::Hooks> {
+        self.check_writable()?;
         self.inner
             .hooks
             .get_or_init(|| build::Hooks::new(self.config()))
             .as_ref()
             .map_err(Clone::clone)
+    }
+
+    /// Whatever changes the store's files, its roots or its locks asks this first.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.layout().is_read_only {
+            bail!("cannot change the store '{}', which was opened with 'read-only'", self.uri());
+        }
+        Ok(())
     }
 
     /// A handle for someone who holds the locks of `paths`.
@@ -129,7 +139,10 @@ impl LocalStore {
     }
 
     fn open_db(&self) -> Result<Db> {
-        let Layout { dir, real, state, is_fallback, .. } = self.layout();
+        let Layout { dir, real, state, is_fallback, is_read_only, .. } = self.layout();
+        if *is_read_only {
+            return Db::open_read_only(&state.join("db"), dir.clone());
+        }
         if *is_fallback
             && !real.exists()
             && let Err(reason) = sandbox::availability()
@@ -147,7 +160,7 @@ impl LocalStore {
 
     /// A store that cannot set the space aside still works.
     fn fill_reserve(&self) -> Result<()> {
-        let size = self.config().settings.size("gc-reserved-space", 8 << 20)?;
+        let size = self.config().settings.gc_reserved_space()?;
         let path = self.layout().reserve();
         if !fs::metadata(&path).is_ok_and(|metadata| metadata.len() >= size) {
             let flags = rustix::fs::FallocateFlags::empty();
@@ -307,6 +320,9 @@ impl Store for LocalStore {
     }
 
     fn add_temp_roots(&self, paths: &StorePathSet) -> Result<()> {
+        if self.layout().is_read_only {
+            return Ok(());
+        }
         let mut roots = lock(&self.inner.temp_roots);
         let roots = match &mut *roots {
             Some(roots) => roots,
@@ -324,6 +340,7 @@ impl Store for LocalStore {
     }
 
     fn add_indirect_root(&self, link: &Path) -> Result<()> {
+        self.check_writable()?;
         let name = HashAlgo::Sha1.hash(link.as_os_str().as_bytes()).to_nix32();
         replace_symlink(link, &self.layout().state.join("gcroots/auto").join(name))
     }

@@ -130,6 +130,8 @@ impl LocalStore {
     }
 
     pub(super) fn temp_roots(&self) -> Result<BTreeSet<Root>> {
+        // Looking for roots removes the stale ones.
+        self.check_writable()?;
         drop(self.db()?);
         let folder = self.layout().state.join("temproots");
         let mut roots = BTreeSet::new();

@@ -1,4 +1,12 @@
 //! `nix.conf`, `NIX_CONFIG` and `--option`.
+//!
+//! Each setting is a row of one table, which gives its type, its default, its older names, whether
+//! a daemon is told and how far we support it. [`Settings`] has a typed getter for each that we
+//! honour. Of the rest of the crate this module uses only the error type.
+
+mod row;
+mod support;
+mod table;
 
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -9,36 +17,16 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-use crate::error::bail;
-use crate::{Context, Error, Result, StoreDir, http};
+pub use row::Stage;
+use row::{Daemon, Row};
+use table::TABLE;
+
+use crate::error::{Context, Error, Result, bail};
 
 const MAX_INCLUDE_DEPTH: usize = 32;
 
-/// Older names, and the settings they stand for.
-const ALIASES: &[(&str, &str)] = &[
-    ("binary-cache-public-keys", "trusted-public-keys"),
-    ("binary-caches", "substituters"),
-    ("binary-caches-parallel-connections", "http-connections"),
-    ("build-chroot-dirs", "sandbox-paths"),
-    ("build-compress-log", "compress-build-log"),
-    ("build-cores", "cores"),
-    ("build-fallback", "fallback"),
-    ("build-keep-log", "keep-build-log"),
-    ("build-max-jobs", "max-jobs"),
-    ("build-max-log-size", "max-build-log-size"),
-    ("build-max-silent-time", "max-silent-time"),
-    ("build-sandbox-paths", "sandbox-paths"),
-    ("build-timeout", "timeout"),
-    ("build-use-chroot", "sandbox"),
-    ("build-use-sandbox", "sandbox"),
-    ("build-use-substitutes", "substitute"),
-    ("gc-keep-derivations", "keep-derivations"),
-    ("gc-keep-outputs", "keep-outputs"),
-    ("substitution-max-jobs", "max-substitution-jobs"),
-];
-
-/// Assignments in the order they were made. Whoever reads a setting knows its type and its
-/// default, so a setting that nobody reads costs nothing and is never an error.
+/// Assignments in the order they were made. A value is parsed when it is read, so a setting that
+/// nobody reads costs nothing and is never an error.
 ///
 /// ```
 /// let mut settings = nix_exec_store::Settings::default();
@@ -57,6 +45,8 @@ pub struct Settings {
 #[derive(Clone, Debug)]
 struct Assignment {
     name: String,
+    /// `None` if neither Nix nor we know the name.
+    row: Option<&'static Row>,
     value: String,
     /// The value as it was written: a file's name need not be UTF-8.
     raw: OsString,
@@ -142,9 +132,10 @@ impl Settings {
             Some(list) if list != "platforms" => (list, true),
             _ => (name, false),
         };
-        let name = ALIASES.iter().find(|(old, _)| *old == name).map_or(name, |(_, new)| new);
+        let row = find(name);
+        let name = row.map_or(name, |row| row.name).into();
         let value = raw.to_string_lossy().into_owned();
-        self.assignments.push(Assignment { name: name.into(), value, raw: raw.into(), appends });
+        self.assignments.push(Assignment { name, row, value, raw: raw.into(), appends });
     }
 
     /// What was last assigned to `name`.
@@ -166,6 +157,11 @@ impl Settings {
         self.assignments.iter().rfind(|it| it.name == name && !it.appends)
     }
 
+    fn parsed<T>(&self, name: &str, default: &str, parse: fn(&str) -> Option<T>) -> Result<T> {
+        let text = self.get(name).unwrap_or(default);
+        parse(text).ok_or_else(|| invalid(name, text))
+    }
+
     /// A number, or anything else that parses.
     pub fn value<T: FromStr>(&self, name: &str, default: T) -> Result<T> {
         self.get(name).map_or(Ok(default), |text| text.parse().map_err(|_| invalid(name, text)))
@@ -179,18 +175,12 @@ impl Settings {
 
     /// A number of seconds. 0, like no value, means none.
     pub fn seconds(&self, name: &str) -> Result<Option<Duration>> {
-        let seconds: u32 = self.value(name, 0)?;
-        Ok((seconds > 0).then(|| Duration::from_secs(seconds.into())))
+        self.parsed(name, "0", parse_seconds)
     }
 
     /// A Boolean.
     pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
-        match self.get(name) {
-            None => Ok(default),
-            Some("true" | "yes" | "1") => Ok(true),
-            Some("false" | "no" | "0") => Ok(false),
-            Some(text) => Err(invalid(name, text)),
-        }
+        self.parsed(name, if default { "true" } else { "false" }, parse_flag)
     }
 
     /// A list of words, with what `extra-NAME` added.
@@ -228,7 +218,7 @@ impl Settings {
 
     /// Whether the experimental feature that Nix calls `feature` is on.
     pub fn has_feature(&self, feature: &str) -> bool {
-        let enabled = self.list("experimental-features", &[]);
+        let enabled = self.experimental_features();
         enabled.contains(&feature) || (feature == "fetch-tree" && enabled.contains(&"flakes"))
     }
 
@@ -266,28 +256,38 @@ impl Settings {
     pub fn cores(&self) -> Result<usize> {
         self.value("cores", 0).map(|cores| if cores == 0 { processors() } else { cores })
     }
+}
 
-    /// What they say about downloads.
-    pub fn http(&self) -> Result<http::Settings> {
-        let default = http::Settings::default();
-        Ok(http::Settings {
-            ca_file: self.path("ssl-cert-file"),
-            netrc_file: self.path("netrc-file"),
-            connect_timeout: self.seconds("connect-timeout")?.unwrap_or(default.connect_timeout),
-            stall_timeout: self
-                .seconds("stalled-download-timeout")?
-                .unwrap_or(default.stall_timeout),
-            attempts: self.value("download-attempts", default.attempts)?,
-            ..default
-        })
+/// The row of the setting that has, or once had, this name.
+fn find(name: &str) -> Option<&'static Row> {
+    let current = TABLE.binary_search_by_key(&name, |row| row.name).ok().map(|index| &TABLE[index]);
+    current.or_else(|| TABLE.iter().find(|row| row.aliases.contains(&name)))
+}
+
+/// Whether a daemon is sent the setting `name` among its overrides.
+pub(crate) fn is_told_to_daemon(name: &str) -> bool {
+    find(name).is_some_and(|row| row.daemon == Daemon::Told)
+}
+
+/// Reads a Boolean in any of Nix's spellings.
+pub(crate) fn parse_flag(text: &str) -> Option<bool> {
+    match text {
+        "true" | "yes" | "1" => Some(true),
+        "false" | "no" | "0" => Some(false),
+        _ => None,
     }
+}
+
+fn parse_seconds(text: &str) -> Option<Option<Duration>> {
+    let seconds: u32 = text.parse().ok()?;
+    Some((seconds > 0).then(|| Duration::from_secs(seconds.into())))
 }
 
 fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
-fn utf8(text: &OsStr) -> Result<&str> {
+pub(crate) fn utf8(text: &OsStr) -> Result<&str> {
     text.to_str().ok_or_else(|| Error::new(format!("{text:?} is not UTF-8")))
 }
 
@@ -337,15 +337,6 @@ fn user_files() -> Vec<PathBuf> {
     own.into_iter().chain(shared).map(|folder| folder.join("nix.conf")).collect()
 }
 
-impl StoreDir {
-    /// `$NIX_STORE_DIR`, else `$NIX_STORE`, else `/nix/store`.
-    pub fn from_environment() -> Result<Self> {
-        let dir = variable("NIX_STORE_DIR").or_else(|| variable("NIX_STORE"));
-        dir.map_or(Ok(Self::default()), |dir| Self::new(utf8(dir.as_os_str())?))
-            .context(|| "reading NIX_STORE_DIR or NIX_STORE")
-    }
-}
-
 /// `$NIX_STATE_DIR`, else `/nix/var/nix`.
 pub fn state_dir() -> PathBuf {
     variable("NIX_STATE_DIR").unwrap_or_else(|| "/nix/var/nix".into())
@@ -359,6 +350,16 @@ pub fn daemon_socket() -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn fields_have_the_tables_defaults_and_aliases() {
+        let mut settings = Settings::default();
+        assert_eq!(settings.gc_reserved_space(), Ok(8 << 20));
+        settings.set("build-timeout", "3");
+        settings.set("extra-binary-caches", "b");
+        assert_eq!(settings.timeout(), Ok(Some(Duration::from_secs(3))));
+        assert_eq!(settings.substituters(), ["https://cache.nixos.org/", "b"]);
+    }
 
     fn read(text: &str, file: &Path) -> Result<Settings> {
         let mut settings = Settings::default();

@@ -1,0 +1,103 @@
+//! No setting or store parameter that would change what happens is ignored in silence.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use crate::fetch::origin::listing;
+use crate::support::{Home, Run, assert_contains, text};
+
+fn build(home: &Home, name: &str) -> Command {
+    let derivation = format!(
+        r#"derivation {{ name = "{name}"; system = builtins.currentSystem; builder = "/bin/sh";
+                         args = [ "-c" "echo >$out" ]; }}"#
+    );
+    let mut command = home.tool("nix-build");
+    command.args(["--no-out-link", "-E", &derivation]);
+    command
+}
+
+#[test]
+fn a_read_only_store_is_read_and_never_changed() {
+    let home = Home::new();
+    let store = |parameters: &str, arguments: &[&str]| {
+        let mut command = home.tool("nix-store");
+        command.args(["--store", &format!("./s?{parameters}")]).args(arguments);
+        command
+    };
+    assert_contains(&store("read-only=1", &["--dump-db"]).fails_with(1), "does not exist");
+    assert!(!home.path().join("s").exists());
+    home.write("old", "old");
+    home.write("new", "new");
+    let added = store("", &["--add", "old"]).succeeds();
+    let (path, before) = (added.trim(), listing(&home.path().join("s")));
+    for change in [
+        &["--gc"][..],
+        &["--delete", path],
+        &["--add", "new"],
+        &["--verify"],
+        &["--realise", path, "--add-root", "link"],
+    ] {
+        assert_contains(&store("read-only=true", change).fails_with(1), "'read-only'");
+    }
+    let refusal = build(&home, "a").args(["--store", "./s?read-only=true"]).fails_with(1);
+    assert_contains(&refusal, "'read-only'");
+    assert_eq!(store("read-only=true", &["--query", "--requisites", path]).succeeds(), added);
+    assert_contains(&store("read-only=maybe", &["--gc"]).fails_with(1), "'true' or 'false'");
+    assert_eq!(listing(&home.path().join("s")), before);
+}
+
+#[test]
+fn other_parameters_are_refused_or_mentioned() {
+    let home = Home::new();
+    let dump = |store: &str| home.tool("nix-store").args(["--store", store, "--dump-db"]).output();
+    let said = |store: &str| text(&dump(store).unwrap().stderr);
+    assert_contains(&said("file:///nowhere?read-only=true"), "cannot honour 'read-only'");
+    assert_contains(&said("./s?novel=1"), "unknown parameter 'novel'");
+    assert_eq!(said("./s?path-info-cache-size=1&require-sigs=false"), "");
+}
+
+#[test]
+fn an_unsupported_setting_is_mentioned_once_and_only_when_it_matters() {
+    let home = Home::new();
+    let usual = "auto-optimise-store = true\nmin-free = 1G\nuse-cgroups = false\nmax-jobs = auto\n\
+                 trusted-users = root me\nbash-prompt-prefix = (nix)\nbuild-users-group = nixbld";
+    home.write("no-settings/nix.conf", usual);
+    let quiet = home.script(r#"io.print (builtins.toFile "a" "b")"#).output().unwrap();
+    assert_eq!((quiet.status.success(), text(&quiet.stderr).as_str()), (true, ""));
+    let said = text(&build(&home, "a").output().unwrap().stderr);
+    let mentions =
+        ["auto-optimise-store", "min-free", "use-cgroups"].map(|it| said.matches(it).count());
+    assert_eq!(mentions, [1, 1, 0], "{said}");
+}
+
+#[test]
+fn the_post_build_hook_is_told_of_each_build_and_can_fail_it() {
+    let home = Home::new();
+    let script = "#!/bin/sh\necho \"$DRV_PATH $OUT_PATHS\" >>told; echo hello; test ! -e fail";
+    let hook = home.write("hook", script);
+    fs::set_permissions(&hook, fs::Permissions::from_mode(0o755)).unwrap();
+    home.write("no-settings/nix.conf", format!("post-build-hook = {}", hook.display()));
+    let output = build(&home, "a").succeeds();
+    build(&home, "a").succeeds();
+    let told = fs::read_to_string(home.path().join("told")).unwrap();
+    assert!(told.ends_with(&format!("-a.drv {output}")) && told.lines().count() == 1, "{told}");
+    home.write("fail", "");
+    let complaint = build(&home, "b").fails_with(1);
+    assert_contains(&complaint, "post-build-hook: hello");
+    assert_contains(&complaint, "failed with exit status: 1");
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn the_table_has_every_setting_and_alias_of_the_reference() {
+    let mut show = Home::new().reference("nix");
+    show.current_dir("/").args(["--extra-experimental-features", "nix-command"]);
+    let all: serde_json::Value =
+        serde_json::from_str(&show.args(["config", "show", "--json"]).succeeds()).unwrap();
+    let table = include_str!("../store/src/settings/table.rs");
+    for (name, setting) in all.as_object().unwrap() {
+        let aliases = setting["aliases"].as_array().unwrap().iter().map(|it| format!(" | {it}"));
+        assert_contains(table, &format!("\n    \"{name}\"{}", String::from_iter(aliases)));
+    }
+}

@@ -1,16 +1,19 @@
 //! What `.gitattributes` files do to an exported tree.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bstr::{BStr, BString, ByteSlice, ByteVec};
+use gix::attrs::Search;
 use gix::attrs::search::{MetadataCollection, Outcome};
 use gix::filter::plumbing::Pipeline;
 use gix::filter::plumbing::pipeline::convert::ToWorktreeOutcome;
 use gix::glob::pattern::Case;
 
 use super::Explain;
+use super::local::explain_missing;
 use crate::Result;
 use crate::tree::{Extent, Folder, Node, Spool};
 
@@ -25,9 +28,51 @@ pub(super) enum Export {
     Archive,
 }
 
+/// Where the attributes are written.
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a> {
+    /// In the tree's own files.
+    Commit(&'a gix::Commit<'a>),
+    Worktree(&'a WorktreeRules),
+}
+
+/// The attributes of a working tree, from the weakest to the strongest.
+#[derive(Debug)]
+pub(super) struct WorktreeRules {
+    user: BString,
+    /// Each `.gitattributes` as the index has it, by its folder's prefix.
+    staged: BTreeMap<BString, BString>,
+    /// `.git/info/attributes`.
+    info: BString,
+}
+
+impl WorktreeRules {
+    pub fn read(repository: &gix::Repository, index: &gix::index::State) -> Result<Self> {
+        let user = repository.config_snapshot().trusted_path("core.attributesFile").explain()?;
+        let user = user.or_else(|| {
+            gix::path::env::xdg_config("attributes", &mut |name| std::env::var_os(name))
+        });
+        // As for git, a file that cannot be read has no rules.
+        let [user, info] = [user, Some(repository.common_dir().join("info/attributes"))]
+            .map(|path| path.and_then(|path| std::fs::read(path).ok()).unwrap_or_default().into());
+        let mut staged = BTreeMap::new();
+        for entry in index.entries().iter().filter(|entry| !entry.mode.is_submodule()) {
+            if let Some(prefix) = entry.path(index).strip_suffix(b".gitattributes")
+                && matches!(prefix, [] | [.., b'/'])
+            {
+                let blob = repository.find_blob(entry.id).explain();
+                let text =
+                    blob.map_err(|error| explain_missing(repository, entry.id, error))?.take_data();
+                staged.entry(prefix.into()).or_insert(text.into());
+            }
+        }
+        Ok(Self { user, staged, info })
+    }
+}
+
 pub(super) fn apply(
     export: Export,
-    commit: Option<&gix::Commit<'_>>,
+    source: Source<'_>,
     root: &mut Folder,
     spool: &mut Spool,
 ) -> Result<()> {
@@ -35,16 +80,23 @@ pub(super) fn apply(
         return Ok(());
     }
     let mut names = MetadataCollection::default();
-    let search = gix::attrs::Search::new_globals(None::<&Path>, &mut Vec::new(), &mut names)?;
+    let mut search = Search::new_globals(None::<&Path>, &mut Vec::new(), &mut names)?;
+    let mut overrides = Search::default();
+    if let Source::Worktree(rules) = source {
+        search.add_patterns_buffer(&rules.user, "user".into(), None, &mut names, true)?;
+        overrides.add_patterns_buffer(&rules.info, "info".into(), None, &mut names, true)?;
+    }
     let filters = Pipeline::new(Default::default(), gix::hash::Kind::Sha1, Default::default());
-    Exporter { export, commit, spool, search, names, filters }.folder(root, b"".into())
+    Exporter { export, source, spool, search, overrides, names, filters }.folder(root, b"".into())
 }
 
 struct Exporter<'a> {
     export: Export,
-    commit: Option<&'a gix::Commit<'a>>,
+    source: Source<'a>,
     spool: &'a mut Spool,
-    search: gix::attrs::Search,
+    search: Search,
+    /// The rules that win over those of any folder.
+    overrides: Search,
     names: MetadataCollection,
     filters: Pipeline,
 }
@@ -53,13 +105,16 @@ impl Exporter<'_> {
     /// `prefix` is empty or ends in `/`.
     fn folder(&mut self, folder: &mut Folder, prefix: &BStr) -> Result<()> {
         let lists = self.search.num_pattern_lists();
-        if let Some(Node::File { contents, .. }) = folder.get(b".gitattributes".as_bstr()) {
-            let source = Path::new(OsStr::from_bytes(prefix)).join(".gitattributes");
-            let (text, root) = (self.spool.read(*contents)?, Some(Path::new("")));
+        let text = match (self.source, folder.get(b".gitattributes".as_bstr())) {
+            (Source::Worktree(rules), _) => rules.staged.get(prefix).map(|text| text.to_vec()),
+            (_, Some(Node::File { contents, .. })) => Some(self.spool.read(*contents)?),
+            _ => None,
+        };
+        if let Some(text) = text {
             self.search.add_patterns_buffer(
                 &text,
-                source,
-                root,
+                Path::new(OsStr::from_bytes(prefix)).join(".gitattributes"),
+                Some(Path::new("")),
                 &mut self.names,
                 prefix.is_empty(),
             )?;
@@ -73,13 +128,14 @@ impl Exporter<'_> {
             let is_folder = matches!(node, Node::Folder(_))
                 && self.export != Export::Ignore { has_worktree: false };
             found.reset();
-            let search = &self.search;
-            search.pattern_matching_relative_path(
-                path.as_ref(),
-                Case::Sensitive,
-                Some(is_folder),
-                &mut found,
-            );
+            for search in [&self.overrides, &self.search] {
+                search.pattern_matching_relative_path(
+                    path.as_ref(),
+                    Case::Sensitive,
+                    Some(is_folder),
+                    &mut found,
+                );
+            }
             let states: Vec<_> =
                 found.iter_selected().map(|found| found.assignment.state).collect();
             let (substitute, filtered) =
@@ -117,9 +173,11 @@ impl Exporter<'_> {
             ToWorktreeOutcome::Buffer(text) => text,
             _ => &blob,
         };
-        match self.commit.filter(|_| substitute) {
-            Some(commit) => self.spool.append(&expand_formats(text, commit)[..]),
-            None => self.spool.append(text),
+        match self.source {
+            Source::Commit(commit) if substitute => {
+                self.spool.append(&expand_formats(text, commit)[..])
+            }
+            _ => self.spool.append(text),
         }
     }
 }

@@ -8,7 +8,7 @@ use gix::ObjectId;
 use gix::objs::tree::EntryKind;
 use nix_exec_store::Context;
 
-use super::attributes::{self, Export};
+use super::attributes::{self, Export, Source};
 use super::local::explain_missing;
 use super::location::Location;
 use super::mirror::{History, Mirror};
@@ -58,7 +58,7 @@ impl Exporter<'_> {
             }
             _ => Vec::new(),
         };
-        attributes::apply(self.export, Some(&commit), &mut root, spool)?;
+        attributes::apply(self.export, Source::Commit(&commit), &mut root, spool)?;
 
         for Gitlink { path, commit } in gitlinks {
             let declared =

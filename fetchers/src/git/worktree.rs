@@ -14,7 +14,7 @@ use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
 use gix::index::entry::{Flags, Mode, Stat};
 use nix_exec_store::{Context, Hash, HashAlgo, Hasher};
 
-use super::attributes::{self, Export};
+use super::attributes::{self, Export, Source, WorktreeRules};
 use super::local::open_worktree;
 use super::{Explain, export, find_commit};
 use crate::progress::Progress;
@@ -32,6 +32,7 @@ pub(super) struct Worktree {
     /// Tells apart clean trees of one commit, whose modes, line ends or unwatched files may differ.
     pub fingerprint: Hash,
     root: PathBuf,
+    rules: WorktreeRules,
     /// The tracked files that exist.
     files: Vec<BString>,
     submodules: Vec<(BString, Worktree)>,
@@ -80,6 +81,8 @@ impl Worktree {
             files.push(name.to_owned());
         }
         drop(comparer);
+        let rules = WorktreeRules::read(&repository, &index)?;
+        write!(fingerprint, "{rules:?}")?;
         let submodules = if with_submodules { scan_submodules(root, &index)? } else { Vec::new() };
         for (name, inner) in &submodules {
             dirty |= inner.dirty;
@@ -87,7 +90,7 @@ impl Worktree {
             write!(fingerprint, "{name} {:?} {}\0", inner.head, inner.fingerprint.to_nix32())?;
         }
         let (fingerprint, root) = (fingerprint.finish(), root.to_owned());
-        Ok(Self { repository, head, dirty, sparse, fingerprint, root, files, submodules })
+        Ok(Self { repository, head, dirty, sparse, fingerprint, root, rules, files, submodules })
     }
 
     pub fn read(
@@ -102,7 +105,7 @@ impl Worktree {
             let node = read_file(&path, spool, progress).at("reading", &path)?;
             tree::insert(&mut root, spool, name, node)?;
         }
-        attributes::apply(export, None, &mut root, spool)?;
+        attributes::apply(export, Source::Worktree(&self.rules), &mut root, spool)?;
         for (name, inner) in &self.submodules {
             let folder = inner.read(export, spool, progress)?;
             tree::insert(&mut root, spool, name, Node::Folder(folder))?;

@@ -54,6 +54,23 @@ fn a_working_tree_is_as_clean_as_for_the_reference() {
 }
 
 #[test]
+#[ignore = "needs the reference Nix"]
+fn export_ignore_comes_from_the_index_the_repository_and_the_user() {
+    let start = "echo 'g export-ignore' >d/.gitattributes; git add .; git commit -m two";
+    let pair = Pair::with_repository("", start);
+    for change in [
+        "mkdir -p ~/.config/git; echo 'l export-ignore' >~/.config/git/attributes",
+        "echo 'g -export-ignore' >.git/info/attributes",
+        "rm .git/info/attributes d/.gitattributes",
+        "echo 'g -export-ignore' >d/.gitattributes",
+        "git add .",
+    ] {
+        pair.shell(&format!("cd repo; {change}"));
+        pair.agree(&["fetchGit ./repo".into()]);
+    }
+}
+
+#[test]
 fn a_clean_tree_is_read_again_when_its_files_change() {
     let pair = Pair::with_repository("", "git update-index --assume-unchanged f");
     for text in ["two", "six"] {

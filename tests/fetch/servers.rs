@@ -1,6 +1,7 @@
 //! Servers as people set them up, which curl and git take.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 
 use super::origin::{Answer, Repo, Server, make_certificate, run};
 use crate::support::{Home, Run, assert_contains};
@@ -37,6 +38,47 @@ fn a_server_s_own_certificate_can_be_trusted_for_its_own_names() {
         } else {
             assert_contains(&get.fails_with(1), "not valid for name");
         }
+    }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_certificate_without_extensions_is_checked_like_any_other() {
+    let home = Home::new();
+    let openssl = |arguments: &str| {
+        let mut command = home.command("openssl");
+        command.args(arguments.split(' '));
+        command
+    };
+    for name in ["ca", "impostor"] {
+        let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+        openssl(&format!("req -x509 {key} -subj /CN=ca -out {name}.pem -keyout {name}.key"))
+            .succeeds();
+    }
+    openssl("genrsa -out key 2048").succeeds();
+    for (name, issuer, days, protocol, complaint) in [
+        ("127.0.0.1", "ca", 1, "-tls1_2", None),
+        ("127.0.0.1", "ca", 20000, "-tls1_3", None),
+        ("127.0.0.1", "impostor", 1, "-tls1_3", Some("invalid peer certificate")),
+        ("127.0.0.1", "ca", -1, "-tls1_3", Some("invalid peer certificate")),
+        ("a.test", "ca", 1, "-tls1_3", Some("invalid peer certificate")),
+    ] {
+        openssl(&format!("req -new -key key -subj /CN={name} -out request")).succeeds();
+        let by = format!("-CA {issuer}.pem -CAkey {issuer}.key");
+        openssl(&format!("x509 -req -in request {by} -days {days} -out own")).succeeds();
+        let serve =
+            format!("s_server -accept 127.0.0.1:0 -naccept 1 -www -cert own -key key {protocol}");
+        let mut server =
+            openssl(&serve).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut lines = BufReader::new(server.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let address =
+            lines.find_map(|line| Some(line.strip_prefix("ACCEPT ")?.to_owned())).unwrap();
+        let mut get = home.script(&format!(r#"io.http {{ url = "https://{address}"; }}"#));
+        let said =
+            crate::support::text(&get.env("SSL_CERT_FILE", "ca.pem").output().unwrap().stderr);
+        server.kill().and_then(|()| server.wait()).unwrap();
+        assert_eq!(said.is_empty(), complaint.is_none(), "{name} by {issuer} for {days}: {said}");
+        assert_contains(&said, complaint.unwrap_or_default());
     }
 }
 

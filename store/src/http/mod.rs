@@ -24,6 +24,7 @@ mod response;
 mod tests;
 mod tls;
 mod trust;
+mod x509;
 
 use std::fs::File;
 use std::io;

@@ -1,8 +1,8 @@
 //! Which servers' certificates are accepted.
 //!
-//! rustls keeps to the rules of the public web. People who run their own servers have two habits
-//! that curl allows beyond those: they trust the server's certificate itself, and they name the
-//! host only in its subject.
+//! rustls keeps to the rules of the public web. People who run their own servers have habits that
+//! curl allows beyond those: they trust the server's certificate itself, they name the host only in
+//! its subject, and they issue certificates of version 1.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,12 +10,16 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+    verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
+use super::x509::{Version1, subject_names};
 use super::{Options, Settings};
 use crate::settings::variable;
 
@@ -109,34 +113,6 @@ fn lists_no_names(error: &Error) -> bool {
     )
 }
 
-/// Takes one short DER element off `input`, and yields its contents.
-fn element<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let (length, rest) = match **input {
-        [_, length @ ..=0x7f, ref rest @ ..] | [_, 0x81, length, ref rest @ ..] => (length, rest),
-        _ => return None,
-    };
-    let contents;
-    (contents, *input) = rest.split_at_checked(length.into())?;
-    Some(contents)
-}
-
-/// Whether the subject's last common name is `host`, or `*.` and the domain that `host` is in.
-fn subject_names(certificate: &CertificateDer<'_>, host: &str) -> bool {
-    const COMMON_NAME: &[u8] = &[0x55, 4, 3];
-    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return false };
-    let mut subject = parsed.subject();
-    let names = std::iter::from_fn(|| element(&mut subject)).filter_map(|mut set| {
-        let mut pair = element(&mut set)?;
-        (element(&mut pair)? == COMMON_NAME).then(|| element(&mut pair))?
-    });
-    let is_address = host.parse::<std::net::IpAddr>().is_ok();
-    let domain = host.split_once('.').map(|it| it.1).filter(|it| !is_address && it.contains('.'));
-    names.last().is_some_and(|name| match name.strip_prefix(b"*.") {
-        Some(name) => domain.is_some_and(|domain| name.eq_ignore_ascii_case(domain.as_bytes())),
-        None => name.eq_ignore_ascii_case(host.as_bytes()),
-    })
-}
-
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -149,6 +125,19 @@ impl ServerCertVerifier for Verifier {
         let Some(Trusted { roots, certificates }) = &self.trusted else {
             return Ok(ServerCertVerified::assertion());
         };
+        let is_chosen = certificates.iter().any(|trusted| **trusted == **certificate);
+        // Nobody holds a subject to an issuer's name constraints, so it counts only if there are none.
+        let free_roots = || roots.roots.iter().filter(|root| root.name_constraints.is_none());
+        if let Some(old) = Version1::parse(certificate) {
+            old.check_dates(now)?;
+            if !is_chosen && !free_roots().any(|root| old.is_issued_by(root, self.algorithms.all)) {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
+            if !subject_names(old.subject, &host.to_str()) {
+                return Err(CertificateError::NotValidForName.into());
+            }
+            return Ok(ServerCertVerified::assertion());
+        }
         let parsed = ParsedCertificate::try_from(certificate)?;
         let chain = |roots, between| {
             verify_server_cert_signed_by_trust_anchor(
@@ -159,17 +148,16 @@ impl ServerCertVerifier for Verifier {
                 self.algorithms.all,
             )
         };
-        let is_chosen = certificates.iter().any(|trusted| **trusted == **certificate);
         match chain(roots, intermediates) {
             Err(error) if is_chosen && concerns_only_the_issuer(&error) => {}
             other => other?,
         }
         if let Err(error) = verify_server_name(&parsed, host) {
-            // webpki does not hold a subject to an issuer's name constraints, so there must be none.
-            let free = roots.roots.iter().filter(|root| root.name_constraints.is_none());
-            let free = RootCertStore { roots: free.cloned().collect() };
+            let free = RootCertStore { roots: free_roots().cloned().collect() };
             let is_free = is_chosen || chain(&free, &[]).is_ok();
-            if !(is_free && lists_no_names(&error) && subject_names(certificate, &host.to_str())) {
+            let is_named = webpki::EndEntityCert::try_from(certificate)
+                .is_ok_and(|it| subject_names(it.subject(), &host.to_str()));
+            if !(is_free && lists_no_names(&error) && is_named) {
                 return Err(error);
             }
         }
@@ -182,9 +170,14 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.trusted {
-            Some(_) => verify_tls12_signature(message, certificate, signature, &self.algorithms),
-            None => Ok(HandshakeSignatureValid::assertion()),
+        let mut schemes = self.algorithms.mapping.iter();
+        let fitting = schemes.find(|it| it.0 == signature.scheme).map_or(&[][..], |it| it.1);
+        match Version1::parse(certificate) {
+            None => verify_tls12_signature(message, certificate, signature, &self.algorithms),
+            Some(old) if old.has_signed(fitting, message, signature.signature()) => {
+                Ok(HandshakeSignatureValid::assertion())
+            }
+            Some(_) => Err(CertificateError::BadSignature.into()),
         }
     }
 
@@ -194,9 +187,11 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.trusted {
-            Some(_) => verify_tls13_signature(message, certificate, signature, &self.algorithms),
-            None => Ok(HandshakeSignatureValid::assertion()),
+        match Version1::parse(certificate).map(|old| old.public_key().into()) {
+            None => verify_tls13_signature(message, certificate, signature, &self.algorithms),
+            Some(key) => {
+                verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
+            }
         }
     }
 

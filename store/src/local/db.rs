@@ -105,7 +105,8 @@ impl Db {
         }
         // SQLite would create the write-ahead log and its index, unless told that nothing changes.
         // But then it passes over a log that is there, with the latest records.
-        let has_log = fs::metadata(folder.join("db.sqlite-wal")).is_ok_and(|log| log.len() > 0);
+        let has_log = fs::metadata(folder.join("db.sqlite-wal")).is_ok_and(|log| log.len() > 0)
+            && folder.join("db.sqlite-shm").exists();
         let mode = if has_log { "readonly_shm=1" } else { "immutable=1" };
         let file = folder.join("db.sqlite");
         let file = percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);

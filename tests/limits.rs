@@ -1,4 +1,4 @@
-//! Absurd input gets an error, and long runs stay small.
+//! Absurd input gets an error.
 
 use std::process::Command;
 
@@ -107,28 +107,18 @@ fn absurd_data_is_refused() {
     }
 }
 
-const REPORT: &str = "(bind (io.readFile /proc/self/status) io.print)";
-
-/// Runs an IO value that ends in [`REPORT`], and gives the most memory that it had, in megabytes.
-fn peak(io: &str) -> usize {
-    let status = Home::new().script(io).succeeds();
-    let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() / 1024
-}
-
 #[test]
-fn a_long_loop_that_makes_cycles_stays_small() {
-    let step = "let step = { inherit next; left = n - 1; }; next = { previous = step; }; in
-        bind (unit next) (it: do [ (unit 1) (_: loop it.previous.left) ])";
-    let io = format!("let loop = n: when (n > 0) ({step}); in do [ (loop 500000) {REPORT} ]");
-    assert!(peak(&io) < 64);
-}
-
-#[test]
-fn a_loop_in_which_each_turn_holds_the_next_stays_small() {
-    let turn = "join (unit (when true (loop (n + 1))))";
-    let io = format!("let loop = n: when (n < 1000000) ({turn}); in do [ (loop 0) {REPORT} ]");
-    assert!(peak(&io) < 64);
+fn json_may_be_nested_up_to_its_limit() {
+    let home = Home::new();
+    let depth_of = |depth: usize, inner: &str| {
+        home.write("deep.json", ["[".repeat(depth), inner.into(), "]".repeat(depth)].concat());
+        let mut command = home.tool("nix-instantiate");
+        command.args(["--eval", "-E", "__length (__fromJSON (__readFile ./deep.json))"]);
+        command
+    };
+    assert_eq!(depth_of(100_000, "1").succeeds(), "1\n");
+    assert_contains(&depth_of(100_001, "1").fails_with(1), "the limit is 100000");
+    assert_contains(&depth_of(100_000, "x").fails_with(1), "line 1 column 100001");
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod fetch;
 mod install;
 mod limits;
 mod manual;
+mod memory;
 mod nix_script;
 mod plugins;
 mod remote;

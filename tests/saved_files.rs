@@ -125,16 +125,52 @@ fn a_script_saved_on_windows_runs() {
 }
 
 #[test]
-fn utf16_is_named_in_either_order_with_or_without_a_mark() {
+fn utf16_is_read_as_source_with_its_mark_and_is_otherwise_named() {
     for sample in SAMPLES {
         for mark in ["\u{feff}", ""] {
             for order in [u16::to_le_bytes, u16::to_be_bytes] {
                 let units = mark.encode_utf16().chain(sample.clean.encode_utf16());
                 let saved: Vec<u8> = units.flat_map(order).collect();
-                assert_contains(&sample.refusal(&saved), "in UTF-16");
+                if sample.reader == NIX.reader && !mark.is_empty() {
+                    check(
+                        |home| home.tool("nix-instantiate"),
+                        [(NIX, saved.clone(), NIX.result.into())],
+                    );
+                    assert_contains(&sample.refusal(&saved[..saved.len() - 1]), "in UTF-16");
+                } else {
+                    assert_contains(&sample.refusal(&saved), "in UTF-16");
+                }
             }
         }
     }
+}
+
+#[test]
+fn crlf_that_changes_a_string_is_warned_of_once_and_only_outside_the_store() {
+    let home = Home::new();
+    for name in ["one.nix", "two.nix"] {
+        home.write(name, "# Notes\r\n''\r\n  a\r\n''");
+    }
+    home.write("same.nix", "# Notes\r\n\"a\r\nb\" + ''c''\r\n");
+    let warnings = |text: &str| {
+        let output = home.script(&format!("io.print ({text})")).output().unwrap();
+        assert!(output.status.success());
+        crate::support::text(&output.stderr)
+    };
+    let both = warnings("import ./one.nix + import ./two.nix");
+    assert_contains(&both, "one.nix:2 has CRLF line ends");
+    assert_eq!(both.lines().count(), 1);
+    assert_eq!(warnings("import ./same.nix + import \"${./one.nix}\""), "");
+}
+
+#[test]
+fn a_relative_link_in_a_linked_folder_is_imported() {
+    let home = Home::new();
+    home.write("real/target.nix", "\"found\"");
+    let folder = home.write("real/inner/other", "").with_file_name("");
+    std::os::unix::fs::symlink("../target.nix", folder.join("link.nix")).unwrap();
+    std::os::unix::fs::symlink("real/inner", home.path().join("via")).unwrap();
+    assert_eq!(home.script("io.print (import ./via/link.nix)").succeeds(), "found");
 }
 
 #[test]

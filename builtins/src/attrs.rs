@@ -1,6 +1,7 @@
 //! Attribute sets.
 
-use nix_exec_evaluator::{Attr, Builtin, Evaluator, Result, Symbol, Type, Value};
+use nix_exec_evaluator::{Attr, Attrs, Builtin, Evaluator, Result, Symbol, Type, Value};
+use rustc_hash::FxHashSet;
 
 use crate::lists::FUNCTION_AND_LIST;
 
@@ -24,7 +25,7 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     })
     .strict(),
     Builtin::binary("catAttrs", |ev, name, sets| {
-        let (name, mut values) = (ev.symbol(ev.force_plain_string(name)?), ev.root_vec());
+        let (name, mut values) = (ev.dynamic_symbol(ev.force_plain_string(name)?), ev.root_vec());
         for set in ev.force_list(sets)?.iter() {
             values.extend(ev.force_attrs(set)?.get(name));
         }
@@ -61,14 +62,22 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     .forcing(&[(0, Some(Type::Attrs)), (1, Some(Type::Attrs))]),
     Builtin::unary("listToAttrs", |ev, pairs| {
         let (pairs, mut set) = (ev.force_list(pairs)?, ev.attrs_builder());
-        for pair in pairs.iter() {
+        // The names of the first `noted` pairs.
+        let (mut names, mut noted) = (FxHashSet::default(), 0);
+        for (index, pair) in pairs.iter().enumerate() {
             let pair = ev.force_attrs(pair)?;
-            let name = ev.symbol(ev.force_plain_string(ev.select(pair, Symbol::NAME)?)?);
-            match pair.attr(Symbol::VALUE) {
-                Some(value) => set.push(Attr { name, ..value }),
-                // Only the first pair of each name needs a value.
-                None if set.contains(name) => {}
-                None => return Err(ev.missing_attribute(pair, b"value")),
+            let name = name_in(ev, pair)?;
+            if let Some(value) = pair.attr(Symbol::VALUE) {
+                set.push(Attr { name, ..value });
+                continue;
+            }
+            // Only the first pair of each name needs a value.
+            for earlier in (noted..index).filter_map(|index| pairs.get(index)) {
+                names.insert(name_in(ev, ev.force_attrs(earlier)?)?);
+            }
+            noted = index;
+            if !names.contains(&name) {
+                return Err(ev.missing_attribute(pair, b"value"));
             }
         }
         Ok(set.finish(ev))
@@ -92,12 +101,18 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     .forcing(FUNCTION_AND_LIST),
     Builtin::binary("groupBy", |ev, function, list| {
         let (function, list) = (ev.force_function(function)?, ev.force_list(list)?);
-        let name = |item| Ok(ev.symbol(ev.force_plain_string(ev.call(function, &[item])?)?));
+        let name =
+            |item| Ok(ev.dynamic_symbol(ev.force_plain_string(ev.call(function, &[item])?)?));
         let names = list.iter().map(name).collect::<Result<Vec<_>>>()?;
         Ok(group(ev, names.into_iter().zip(list.iter()).collect(), |_, items| items))
     })
     .forcing(FUNCTION_AND_LIST),
 ];
+
+#[inline(always)]
+fn name_in(ev: &Evaluator, pair: Attrs) -> Result<Symbol> {
+    Ok(ev.dynamic_symbol(ev.force_plain_string(ev.select(pair, Symbol::NAME)?)?))
+}
 
 #[inline]
 fn find(ev: &Evaluator, name: Value, set: Value) -> Result<Option<Attr>> {
@@ -114,7 +129,13 @@ fn group(
     members.sort_by_key(|member| member.0);
     let mut set = ev.attrs_builder();
     for same in members.chunk_by(|one, other| one.0 == other.0) {
-        set.insert(same[0].0, value(same[0].0, ev.list_with(same.len(), |index| same[index].1)));
+        let list = ev.cell(ev.list_with(same.len(), |index| same[index].1));
+        set.insert(same[0].0, value(same[0].0, list));
     }
     set.finish(ev)
+}
+
+/// The symbol for a name that comes from data, and is freed with the sets that have it.
+pub(crate) fn data_name(ev: &Evaluator, name: impl AsRef<[u8]>) -> Symbol {
+    ev.dynamic_symbol(ev.string_with(name.as_ref(), Default::default()))
 }

@@ -8,6 +8,7 @@ use nix_exec_evaluator::{
 use nix_exec_store::{OutputName, StorePath};
 
 use crate::arguments::optional;
+use crate::attrs::data_name;
 use crate::errors::StoreResult;
 use crate::needs::Need;
 use crate::{Session, sources};
@@ -94,7 +95,10 @@ fn get_context(ev: &Evaluator, string: Value) -> Result<Value> {
             all_outputs.then_some(("allOutputs", Value::TRUE)),
             (!outputs.is_empty()).then_some(("outputs", names)),
         ];
-        set.insert(ev.intern(session.dir()?.print(&path)), ev.attrs(uses.into_iter().flatten()));
+        set.insert(
+            data_name(ev, session.dir()?.print(&path)),
+            ev.attrs(uses.into_iter().flatten()),
+        );
     }
     Ok(set.finish(ev))
 }

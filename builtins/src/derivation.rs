@@ -12,6 +12,7 @@ use nix_exec_store::{
     CaMethod, ContentAddress, DerivingPath, HashAlgo, OutputName, StorePath, Text,
 };
 
+use crate::attrs::data_name;
 use crate::errors::StoreResult;
 use crate::needs::Need;
 use crate::{Session, hashes, import, json, shipped};
@@ -41,6 +42,13 @@ pub(crate) static DERIVATION: Builtin =
 /// Remembers the derivations so far, on whose hashes those of later ones depend.
 #[derive(Default)]
 pub(crate) struct Derivations(OnceCell<RefCell<Instantiator>>);
+
+impl Derivations {
+    /// One that is needed after all is read from the store.
+    pub fn retain(&self, is_used: impl Fn(&StorePath) -> bool) {
+        self.0.get().inspect(|known| known.borrow_mut().retain(is_used));
+    }
+}
 
 impl Session {
     pub(crate) fn instantiator(&self) -> Result<std::cell::RefMut<'_, Instantiator>> {
@@ -158,7 +166,7 @@ pub(crate) fn paths(
     );
     for (name, output) in outputs {
         set.insert(
-            ev.intern(name),
+            data_name(ev, name),
             session.output_string(ev, derivation.clone().into(), name.clone(), output.path())?,
         );
     }

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use bstr::ByteSlice;
 use nix_exec_evaluator::{Builtin, ContextBuilder, Error, Evaluator, Path, Result, Value};
 
+use crate::attrs::data_name;
 use crate::errors::{StoreResult, SystemResult};
 use crate::locate::Link;
 use crate::needs::Need;
@@ -124,7 +125,7 @@ pub(crate) fn read_dir(ev: &Evaluator, folder: &std::path::Path) -> std::io::Res
     let mut set = ev.attrs_builder();
     for entry in folder.read_dir()? {
         let entry = entry?;
-        set.insert(ev.intern(entry.file_name().as_bytes()), type_name(ev, entry.file_type()?));
+        set.insert(data_name(ev, entry.file_name().as_bytes()), type_name(ev, entry.file_type()?));
     }
     Ok(set.finish(ev))
 }

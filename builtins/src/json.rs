@@ -1,7 +1,7 @@
 //! JSON, written byte for byte as Nix writes it: it goes into hashes.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::Write;
 
 use bstr::ByteSlice;
@@ -121,12 +121,19 @@ fn write_float(out: &mut Vec<u8>, float: f64) {
     };
 }
 
+/// How many lists and objects may be open at once.
+const MAX_DEPTH: usize = 100_000;
+const SHALLOW: usize = 64;
+
 pub(crate) fn from_json(ev: &Evaluator, text: &[u8]) -> Result<Value> {
     let text = without_negative_zero(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text));
-    let mut parser = serde_json::Deserializer::from_slice(&text);
-    parser.disable_recursion_limit();
-    let value = Reader { ev, pending: &RefCell::default() }.deserialize(&mut parser);
-    let value = value.and_then(|value| parser.end().and(Ok(value)));
+    let (pending, is_too_deep) = Default::default();
+    let reader = |room| Reader { ev, room, pending: &pending, is_too_deep: &is_too_deep };
+    // At an error, the quick parser counts the text's lines once for each level that is open.
+    let mut value = reader(SHALLOW).parse(serde_json::Deserializer::from_slice(&text));
+    if is_too_deep.get() {
+        value = reader(MAX_DEPTH).parse(serde_json::Deserializer::from_reader(&*text));
+    }
     value.map_err(|error| {
         Error::other(format!("while parsing JSON: {error}")).with_hint(encoding_hint(&text))
     })
@@ -157,15 +164,37 @@ fn without_negative_zero(text: &[u8]) -> Cow<'_, [u8]> {
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     ev: &'a Evaluator,
-    /// The members of the lists and objects that are still open.
+    /// How many more lists and objects may be opened.
+    room: usize,
+    /// The members of those that are open.
     pending: &'a RefCell<Vec<(Symbol, Value)>>,
+    is_too_deep: &'a Cell<bool>,
+}
+
+impl Reader<'_> {
+    fn parse<'de, R: serde_json::de::Read<'de>>(
+        self,
+        mut parser: serde_json::Deserializer<R>,
+    ) -> serde_json::Result<Value> {
+        parser.disable_recursion_limit();
+        let value = self.deserialize(&mut parser)?;
+        parser.end().and(Ok(value))
+    }
+
+    /// The reader for the members of a list or an object.
+    fn within<E: de::Error>(self) -> Result<Self, E> {
+        if self.room == 0 || self.ev.check_stack().is_err() {
+            self.is_too_deep.set(true);
+            return Err(E::custom(format!("it is nested too deeply (the limit is {MAX_DEPTH})")));
+        }
+        Ok(Self { room: self.room - 1, ..self })
+    }
 }
 
 impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
-        self.ev.check_stack().map_err(|_| de::Error::custom("it is nested too deeply"))?;
         deserializer.deserialize_any(self)
     }
 }
@@ -204,17 +233,17 @@ impl<'de> Visitor<'de> for Reader<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        let start = self.pending.borrow().len();
-        while let Some(item) = items.next_element_seed(self)? {
+        let (start, inner) = (self.pending.borrow().len(), self.within()?);
+        while let Some(item) = items.next_element_seed(inner)? {
             self.pending.borrow_mut().push((Symbol::NULL, item));
         }
         Ok(self.ev.list_of(self.pending.borrow_mut().drain(start..).map(|(_, item)| item)))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Value, A::Error> {
-        let start = self.pending.borrow().len();
-        while let Some((name, value)) = members.next_entry_seed(self, self)? {
-            let name = name.as_string().map_or(Symbol::NULL, |name| self.ev.symbol(name));
+        let (start, inner) = (self.pending.borrow().len(), self.within()?);
+        while let Some((name, value)) = members.next_entry_seed(inner, inner)? {
+            let name = name.as_string().map_or(Symbol::NULL, |name| self.ev.dynamic_symbol(name));
             self.pending.borrow_mut().push((name, value));
         }
         // Of two members with one name, the last counts.

@@ -82,7 +82,7 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     .forcing(FUNCTION_AND_LIST),
     Builtin::ternary("foldl'", |ev, function, start, list| {
         let (function, list) = (ev.force_function(function)?, ev.force_list(list)?);
-        list.iter().try_fold(start, |so_far, item| ev.call(function, &[so_far, item]))
+        list.iter().try_fold(start, |so_far, item| Ok(ev.cell(ev.call(function, &[so_far, item])?)))
     })
     .forcing(&[(0, Some(Type::Function)), (2, Some(Type::List))]),
     Builtin::unary("concatLists", |ev, lists| {

@@ -1,13 +1,14 @@
 //! What the contexts of strings stand for, and making it so.
 
 use std::cell::RefCell;
+use std::hash::BuildHasher;
 
 use bstr::ByteSlice;
-use indexmap::IndexSet;
-use nix_exec_evaluator::{Context, Dependency, Error, Evaluator, Result, Str};
+use hashbrown::HashTable;
+use nix_exec_evaluator::{Census, Context, Dependency, Error, Evaluator, Result, Str};
 use nix_exec_io_monad::Action;
 use nix_exec_store::{Cancel, Context as _, DerivingPath, OutputName, StorePath, Target};
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use crate::errors::{STORE, StoreResult};
 use crate::session::{Session, background};
@@ -53,15 +54,56 @@ impl std::fmt::Display for Need {
 
 /// Gives each need its number.
 #[derive(Default)]
-pub(crate) struct Needs(RefCell<IndexSet<Need, FxBuildHasher>>);
+pub(crate) struct Needs(RefCell<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// By number.
+    all: Vec<Option<Need>>,
+    /// Each number in use, with the hash of its need.
+    numbers: HashTable<(u32, u32)>,
+    vacant: Vec<u32>,
+}
+
+/// The table reads both ends of a hash.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
 
 impl Needs {
     pub fn context(&self, need: Need) -> Context {
-        Dependency(self.0.borrow_mut().insert_full(need).0 as u32).into()
+        let Table { all, numbers, vacant } = &mut *self.0.borrow_mut();
+        let hash = FxBuildHasher.hash_one(&need) as u32;
+        let is_it = |&(number, its): &(u32, u32)| {
+            its == hash && all[number as usize].as_ref() == Some(&need)
+        };
+        let entry =
+            numbers.entry(widen(hash), is_it, |entry| widen(entry.1)).or_insert_with(|| {
+                let number = vacant.pop().unwrap_or(all.len() as u32);
+                all.resize(all.len().max(number as usize + 1), None);
+                all[number as usize] = Some(need);
+                (number, hash)
+            });
+        Dependency(entry.get().0).into()
     }
 
     pub fn get(&self, dependency: Dependency) -> Need {
-        self.0.borrow()[dependency.0 as usize].clone()
+        let need = self.0.borrow().all[dependency.0 as usize].clone();
+        need.expect("only what no string has is forgotten")
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.borrow().numbers.len()
+    }
+
+    /// Forgets those that no string has, and gives the paths that the others start from.
+    pub fn forget_unused(&self, census: &Census) -> FxHashSet<StorePath> {
+        let Table { all, numbers, vacant } = &mut *self.0.borrow_mut();
+        for (number, _) in numbers.extract_if(|entry| !census.has(Dependency(entry.0))) {
+            all[number as usize] = None;
+            vacant.push(number);
+        }
+        all.iter().flatten().map(|need| need.root().clone()).collect()
     }
 
     pub fn of(&self, context: Context) -> impl ExactSizeIterator<Item = Need> {

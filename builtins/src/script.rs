@@ -17,7 +17,7 @@ pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]
         .list_of(arguments.iter().map(|argument| ev.string(argument.as_ref().as_encoded_bytes())));
     // Each turn of a loop may hold the next, so the script's IO value must not be held here.
     let io = calling(ev, ev.partial(&CALL, script), ev.attrs([("args", args), ("lib", lib)]));
-    Session::of(ev).runtime.run(ev, io)
+    Session::of(ev).runtime.run_main(ev, io)
 }
 
 static CALL: Builtin = Builtin::binary("script", |ev, script, argument| {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix_exec_evaluator::{
-    Dependency, Dialect, Error, Evaluator, Host, Observed, Options, Path, Pos, ReportStyle, Result,
-    Str,
+    Census, Dependency, Dialect, Error, Evaluator, Host, Observed, Options, Path, Pos, ReportStyle,
+    Result, Str,
 };
 use nix_exec_io_monad::{Action, Failure, Job, Observer, Runtime, Stop};
 use nix_exec_store::{BatchedStore, Cancel, Config, StoreDir};
@@ -223,6 +223,16 @@ impl Host for Session {
 
     fn describe(&self, dependency: Dependency) -> String {
         self.needs.get(dependency).to_string()
+    }
+
+    fn dependencies(&self) -> usize {
+        self.needs.len()
+    }
+
+    fn forget_unused(&self, census: &Census) {
+        let used = self.needs.forget_unused(census);
+        self.derivations.retain(|path| used.contains(path));
+        self.store.forget_added();
     }
 }
 

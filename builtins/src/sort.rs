@@ -35,7 +35,8 @@ pub(crate) static BUILTINS: &[Builtin] = &[
             if keys.insert(ev, ev.force(ev.select(ev.force_attrs(item)?, Symbol::KEY)?)?)? {
                 found.push(item);
                 for successor in ev.force_list(ev.call(operator, &[item])?)?.iter() {
-                    queue.push(ev.force(successor)?);
+                    ev.force(successor)?;
+                    queue.push(successor);
                 }
             }
         }
@@ -55,8 +56,8 @@ enum Index {
     Empty,
     Integers(FxHashSet<i64>),
     Strings(FxHashSet<Vec<u8>>),
-    /// `all` keeps these alive.
-    Sorted(Vec<Value>),
+    /// In order, in short runs that are never empty. `all` keeps these alive.
+    Sorted(Vec<Vec<Value>>),
 }
 
 impl Keys {
@@ -79,7 +80,7 @@ impl Keys {
                     _ => {
                         let mut sorted = self.all.to_vec();
                         merge_sort(&mut sorted, &mut |a, b| ev.less(a, b))?;
-                        Index::Sorted(sorted)
+                        Index::Sorted(sorted.chunks(RUN).map(<[_]>::to_vec).collect())
                     }
                 };
                 return self.insert(ev, key);
@@ -90,17 +91,34 @@ impl Keys {
     }
 }
 
-fn insert_sorted(ev: &Evaluator, sorted: &mut Vec<Value>, key: Value) -> Result<bool> {
-    let (mut low, mut high) = (0, sorted.len());
-    while low < high {
-        let middle = low.midpoint(high);
-        if ev.less(key, sorted[middle])? { high = middle } else { low = middle + 1 }
+/// A run of keys is split when it has twice as many.
+const RUN: usize = 256;
+
+fn insert_sorted(ev: &Evaluator, runs: &mut Vec<Vec<Value>>, key: Value) -> Result<bool> {
+    /// How many of `items` come before `key`, or are equal to it.
+    fn rank<T>(ev: &Evaluator, key: Value, items: &[T], of: fn(&T) -> Value) -> Result<usize> {
+        let (mut low, mut high) = (0, items.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if ev.less(key, of(&items[middle]))? { high = middle } else { low = middle + 1 }
+        }
+        Ok(low)
     }
-    let is_new = low == 0 || ev.less(sorted[low - 1], key)?;
-    if is_new {
-        sorted.insert(low, key);
+    let index = rank(ev, key, runs, |run| run[0])?.saturating_sub(1);
+    let Some(run) = runs.get_mut(index) else {
+        runs.push(vec![key]);
+        return Ok(true);
+    };
+    let place = rank(ev, key, run, |&key| key)?;
+    if place > 0 && !ev.less(run[place - 1], key)? {
+        return Ok(false);
     }
-    Ok(is_new)
+    run.insert(place, key);
+    if run.len() == 2 * RUN {
+        let rest = run.split_off(RUN);
+        runs.insert(index + 1, rest);
+    }
+    Ok(true)
 }
 
 /// A stable sort that asks the same questions as Nix's does, in the same order. Programs pass `<=`

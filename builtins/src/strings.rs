@@ -97,6 +97,7 @@ fn replace_strings(ev: &Evaluator, from: Value, to: Value, string: Value) -> Res
     let (mut result, mut copied, mut at) = (None::<StringBuilder>, 0, 0);
     while at <= string.len() {
         at += string[at..].iter().take_while(|&&byte| !may_start[usize::from(byte)]).count();
+        ev.safe_point()?;
         let mut pairs = patterns.iter().filter_map(|pattern| pattern.as_string()).zip(to.iter());
         let Some((pattern, replacement)) =
             pairs.find(|(pattern, _)| string[at..].starts_with(pattern))

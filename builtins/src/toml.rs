@@ -4,6 +4,7 @@ use nix_exec_evaluator::{Builtin, Error, Evaluator, Result, Value};
 use toml::de::{DeTable, DeValue};
 
 use crate::Session;
+use crate::attrs::data_name;
 use crate::files::encoding_hint;
 use crate::strings::without_nulls;
 
@@ -52,7 +53,7 @@ fn convert(ev: &Evaluator, value: &DeValue) -> Result<Value> {
         DeValue::Table(table) => {
             let mut set = ev.attrs_builder();
             for (name, value) in table {
-                set.insert(ev.intern(checked(name.get_ref())?), convert(ev, value.get_ref())?);
+                set.insert(data_name(ev, checked(name.get_ref())?), convert(ev, value.get_ref())?);
             }
             set.finish(ev)
         }

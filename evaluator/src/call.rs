@@ -2,7 +2,7 @@
 
 use crate::code::{Frame, MAX_ARITY};
 use crate::error::Step;
-use crate::heap::object::{Kind, Object};
+use crate::heap::object::{FRESH, Kind, Object};
 use crate::value::{Native, Tag};
 use crate::{Builtin, Error, Evaluator, Function, Pos, Result, ResultExt, Symbol, Value, View};
 
@@ -39,6 +39,7 @@ impl Evaluator {
             function.object_if(Tag::Function).and_then(|it| Function(it).as_builtin())
             && builtin.arity() == arguments.len()
         {
+            self.safe_point().at(site)?;
             return self.call_builtin(builtin, arguments, site);
         }
         self.apply_stepwise(function, arguments, site)
@@ -68,14 +69,17 @@ impl Evaluator {
         mut arguments: &[Value],
         site: Pos,
     ) -> Result<Value> {
+        self.safe_point().at(site)?;
         while let Some((&first, rest)) = arguments.split_first() {
             (callee, arguments) = match callee.view() {
                 View::Function(function) => self.saturate(function, arguments, site)?,
                 View::Attrs(set) if let Some(functor) = set.get(Symbol::FUNCTOR) => {
                     self.check_stack()?;
                     (
-                        self.deeper(|| self.apply(self.force(functor)?, &[callee, first], site))
-                            .at(site)?,
+                        self.deeper(|| {
+                            self.apply(self.force(functor)?, &[self.cell(callee), first], site)
+                        })
+                        .at(site)?,
                         rest,
                     )
                 }
@@ -107,7 +111,7 @@ impl Evaluator {
         }
         let result = match builtin {
             _ if taken.len() < arity => {
-                Function(self.application(Kind::Partial, target.into(), taken)).into()
+                Function(self.application(Kind::Partial, FRESH, target.into(), taken)).into()
             }
             Some(builtin) => self.call_builtin(builtin, taken, site)?,
             None => self.enter(target.0, taken, site)?,

@@ -8,9 +8,7 @@ impl Evaluator {
     #[inline]
     pub fn equal_items(&self, left: Value, right: Value) -> Result<bool> {
         let (forced_left, forced_right) = (self.force(left)?, self.force(right)?);
-        // The collector may have put a thunk's result in its place on one side only.
-        let were_same = left.is_thunk() != right.is_thunk() && !forced_left.is_function();
-        if left.is(right) || were_same && forced_left.is(forced_right) {
+        if left.settled().is(right.settled()) {
             return Ok(true);
         }
         self.equal(forced_left, forced_right)
@@ -37,9 +35,7 @@ impl Evaluator {
                 left.as_number() == right.as_number()
             }
             (View::Path(left), View::Path(right)) => *left == *right,
-            (View::List(left), View::List(right)) => {
-                left.len() == right.len() && self.first_difference(left, right)?.is_none()
-            }
+            (View::List(left), View::List(right)) => self.equal_lists(left, right)?,
             (View::Attrs(left), View::Attrs(right)) => self.equal_attrs(left, right)?,
             (View::External(left), View::External(right)) => left
                 .as_foreign()
@@ -49,14 +45,17 @@ impl Evaluator {
         })
     }
 
-    fn first_difference(&self, left: List, right: List) -> Result<Option<(Value, Value)>> {
+    fn equal_lists(&self, left: List, right: List) -> Result<bool> {
         self.safe_point()?;
+        if left.len() != right.len() {
+            return Ok(false);
+        }
         for (left, right) in left.iter().zip(right.iter()) {
             if !self.equal_items(left, right)? {
-                return Ok(Some((left, right)));
+                return Ok(false);
             }
         }
-        Ok(None)
+        Ok(true)
     }
 
     fn equal_attrs(&self, left: Attrs, right: Attrs) -> Result<bool> {
@@ -97,12 +96,7 @@ impl Evaluator {
             }
             (View::String(left), View::String(right)) => *left < *right,
             (View::Path(left), View::Path(right)) => *left < *right,
-            (View::List(left), View::List(right)) => match self.first_difference(left, right)? {
-                Some((left, right)) => {
-                    std::hint::black_box(self.less(self.force(left)?, self.force(right)?))?
-                }
-                None => left.len() < right.len(),
-            },
+            (View::List(left), View::List(right)) => self.less_lists(left, right)? == Some(true),
             _ => {
                 let mut message =
                     format!("cannot compare {} with {}", left.describe(), right.describe());
@@ -112,5 +106,23 @@ impl Evaluator {
                 return Err(Error::other(message));
             }
         })
+    }
+
+    /// `left < right`, or `None` if they are equal. Lists within are gone through only once.
+    fn less_lists(&self, left: List, right: List) -> Result<Option<bool>> {
+        self.safe_point()?;
+        for (left, right) in left.iter().zip(right.iter()) {
+            let (forced_left, forced_right) = (self.force(left)?, self.force(right)?);
+            let answer = match forced_left.as_list().zip(forced_right.as_list()) {
+                _ if left.settled().is(right.settled()) => None,
+                Some((left, right)) => self.less_lists(left, right)?,
+                None if self.equal(forced_left, forced_right)? => None,
+                None => Some(self.less(forced_left, forced_right)?),
+            };
+            if answer.is_some() {
+                return Ok(answer);
+            }
+        }
+        Ok((left.len() != right.len()).then_some(left.len() < right.len()))
     }
 }

@@ -9,10 +9,11 @@ use std::sync::Arc;
 use crate::globals::Globals;
 use crate::heap::{Arena, Exhausted, Heap, Mapping, Schedule};
 use crate::poll::Poll;
-use crate::source::File;
+use crate::source::Files;
 use crate::symbol::Symbols;
 use crate::{
-    Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, link, stack,
+    Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, census, link,
+    stack,
 };
 
 const STACK_SIZE: usize = 256 << 20;
@@ -31,6 +32,14 @@ pub trait Host: Any {
 
     /// A dependency as messages name it.
     fn describe(&self, dependency: Dependency) -> String;
+
+    /// How many dependencies it knows, if it can forget them.
+    fn dependencies(&self) -> usize {
+        0
+    }
+
+    /// Lets it forget the dependencies that no string has any more, and use their numbers again.
+    fn forget_unused(&self, _: &Census) {}
 }
 
 /// A host with no store and no home.
@@ -56,7 +65,7 @@ pub enum Observed {
     /// Only what programs can tell.
     #[default]
     Values,
-    /// Also which lists are one and the same, as `«repeated»` shows.
+    /// Also which lists are one and the same, as `«repeated»` shows. It costs nothing more.
     Sharing,
     /// Also what has been evaluated, as `<CODE>` shows.
     Thunks,
@@ -96,8 +105,9 @@ pub struct Evaluator {
     pub(crate) stack: Range<usize>,
     pub(crate) options: Options,
     pub(crate) symbols: RefCell<Symbols>,
+    pub(crate) census: census::Schedule,
     pub(crate) globals: RefCell<Globals>,
-    pub(crate) files: RefCell<Vec<&'static File>>,
+    pub(crate) files: RefCell<Files>,
     pub(crate) link_scratch: RefCell<link::Scratch>,
     kept: RefCell<RootVec>,
     pub(crate) arena: Arena,
@@ -113,6 +123,7 @@ impl Evaluator {
     ) -> Result<R> {
         let allowance = Mapping::allowance();
         let outcome = stack::fresh(STACK_SIZE.min(allowance / 8).max(2 * STACK_RESERVE), |stack| {
+            // Off the stack, where the collector would take its addresses for values.
             let ev = Self::new(Box::new(host), options, stack, HEAP_SIZE.min(allowance / 2))?;
             match catch_unwind(AssertUnwindSafe(|| work(&ev))) {
                 Ok(result) => Some(result),
@@ -123,19 +134,20 @@ impl Evaluator {
         outcome.flatten().ok_or_else(|| Error::other("out of memory"))
     }
 
+    #[inline(never)]
     fn new(
         host: Box<dyn Host>,
         options: Options,
         stack: Range<usize>,
         heap: usize,
-    ) -> Option<Self> {
+    ) -> Option<Box<Self>> {
         let (poll, arena) = (Arc::<Poll>::default(), Arena::default());
         let stress = options.stress_collector.map(u32::from);
-        let schedule = Schedule::new(stress, options.observed >= Observed::Sharing);
+        let schedule = Schedule::new(stress);
         let heap = Heap::new(heap >> 20 << 20, schedule, poll.clone())?;
         // The first safe point sets the limit.
         poll.request();
-        let ev = Self {
+        let ev = Box::new(Self {
             host,
             poll,
             interrupt_filter: RefCell::new(Box::new(|| true)),
@@ -143,14 +155,15 @@ impl Evaluator {
             call_site: Cell::new(Pos::NONE),
             stack: stack.start + STACK_RESERVE..stack.end,
             options,
-            symbols: RefCell::new(Symbols::new(&arena)),
+            symbols: RefCell::new(Symbols::new(&arena, heap.root_vec())),
+            census: census::Schedule::new(stress.is_some()),
             globals: RefCell::default(),
             files: RefCell::default(),
             link_scratch: RefCell::default(),
             kept: RefCell::new(heap.root_vec()),
             heap,
             arena,
-        };
+        });
         ev.define_core();
         Some(ev)
     }
@@ -180,7 +193,13 @@ impl Evaluator {
 
     /// Frees what is dead now, and not when the heap has grown. It counts as a force.
     pub fn collect_garbage(&self) {
-        self.heap.collect(self.stack.end);
+        self.heap.collect(self.stack.clone());
+    }
+
+    /// Whether a program that has nothing to do might give much memory back by
+    /// [collecting](Self::collect_garbage).
+    pub fn may_hold_much_garbage(&self) -> bool {
+        self.heap.may_hold_much_garbage()
     }
 
     /// Keeps a value alive for good, so that it may be stored anywhere.

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashSet;
 
 use crate::code::Frame;
-use crate::heap::object::{Kind, OLD, Object, RUNNING, header};
+use crate::heap::object::{Kind, OLD, OWNER, Object, RUNNING, header};
 use crate::print::spelled;
 use crate::value::Tag;
 use crate::{Attrs, Error, Evaluator, List, Pos, Result, Str, Symbol, Type, Value, View, nearest};
@@ -35,7 +35,7 @@ impl Evaluator {
                 if thunk.flags() & OLD != 0 {
                     self.heap.remember(thunk);
                 }
-                thunk.set_word(0, header(Kind::Done, 0, 0));
+                thunk.set_word(0, header(Kind::Done, if value.claim() { OWNER } else { 0 }, 0));
                 thunk.set_field(1, value);
             }
             // It will fail again if it is forced again, unless it was only interrupted.

@@ -27,6 +27,8 @@ compile_error!("the collector knows the registers of x86-64 and AArch64 only");
 
 pub mod arithmetic;
 mod call;
+mod cell;
+mod census;
 mod code;
 mod coerce;
 mod compare;
@@ -45,6 +47,7 @@ mod symbol;
 mod syntax;
 mod value;
 
+pub use census::Census;
 pub use coerce::Coercion;
 pub use error::{Error, ErrorKind, Result, ResultExt, nearest};
 pub use evaluator::{Evaluator, Host, Isolated, Observed, Options};

@@ -46,7 +46,7 @@ impl Evaluator {
     }
 
     /// A point at which the collector may run and an interrupt may strike. Forcing a thunk and
-    /// calling a function are such points already; recursion and loops that may do neither call this.
+    /// calling a function or, by [`call`](Self::call), a builtin are such points already; recursion and loops that may do neither call this.
     #[inline(always)]
     pub fn safe_point(&self) -> Result<()> {
         if stack::pointer() < self.poll.limit.load(Relaxed) { self.attend() } else { Ok(()) }
@@ -56,7 +56,8 @@ impl Evaluator {
     #[inline(never)]
     fn attend(&self) -> Result<()> {
         self.poll.limit.store(self.stack.start, SeqCst);
-        self.heap.safe_point(self.stack.end);
+        self.heap.safe_point(self.stack.clone());
+        self.plan_census();
         if self.poll.interrupted.swap(false, SeqCst) && self.interrupt_filter.borrow()() {
             return Err(Error::new(ErrorKind::Interrupted, "interrupted"));
         }
@@ -68,6 +69,14 @@ impl Evaluator {
     #[inline(never)]
     pub fn forget_dead_frames(&self) {
         std::hint::black_box(&mut [0usize; if cfg!(debug_assertions) { 16_384 } else { 1024 }]);
+    }
+
+    /// Sees to it that no stale word in the frames so far, or in those that the caller makes next,
+    /// keeps alive what is made from now on. A loop that runs for long calls this first.
+    #[inline(always)]
+    pub fn forget_the_past(&self) {
+        self.heap.fence();
+        self.forget_dead_frames();
     }
 
     /// Fails if the stack is nearly full. It never collects.

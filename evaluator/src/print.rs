@@ -121,7 +121,7 @@ impl Printer<'_> {
             View::String(string) => write_string(&mut self.out, &string),
             View::Path(path) => self.out.extend(&*path),
             View::List(list) => {
-                let identity = if list.is_short() { cell } else { value };
+                let identity = if list.is_short() { cell.settled() } else { value };
                 self.collection(identity, ["[", "item", "]"], list.iter(), Self::value)?;
             }
             View::Attrs(set) => {

@@ -1,9 +1,12 @@
 //! Loaded source files, and positions in them.
 
 use std::cell::OnceCell;
+use std::hash::BuildHasher;
 
 use bstr::ByteSlice;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
+use crate::code::Body;
 use crate::syntax::program::{Kind, NONE, NodeId};
 use crate::{
     Attrs, Builtin, Error, ErrorKind, Evaluator, Path, Program, Result, Symbol, SyntaxError, Value,
@@ -35,7 +38,7 @@ impl From<u32> for Pos {
 }
 
 /// Where a source text came from.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Origin {
     name: Vec<u8>,
     /// What relative paths count from, if not from the folder of `name`.
@@ -84,6 +87,31 @@ impl std::fmt::Display for Location {
     }
 }
 
+/// Where the value of a name comes from that a file uses and does not bind.
+#[derive(Clone, Copy)]
+pub(crate) enum Global {
+    /// It is alive for good.
+    Constant(Value),
+    /// The scope that the file is loaded with, which may be another each time.
+    Scoped,
+    FromWith,
+}
+
+impl Global {
+    pub fn value(self) -> Option<Value> {
+        if let Self::Constant(value) = self { Some(value) } else { None }
+    }
+}
+
+/// Everything that is loaded.
+#[derive(Default)]
+pub(crate) struct Files {
+    /// In order of their positions.
+    all: Vec<&'static File>,
+    /// The code of those that were loaded with a scope, by the hash of their names and texts.
+    scoped: FxHashMap<u64, Vec<&'static Body>>,
+}
+
 pub(crate) struct File {
     origin: Origin,
     pub text: Vec<u8>,
@@ -92,8 +120,8 @@ pub(crate) struct File {
     start: u32,
     /// The symbol of each of the program's names.
     symbols: Box<[Symbol]>,
-    /// The value of each of the program's free names, unless it must come from a `with`.
-    pub globals: Box<[Option<Value>]>,
+    /// One for each of the program's free names.
+    pub globals: Box<[Global]>,
     line_starts: OnceCell<Vec<u32>>,
 }
 
@@ -101,6 +129,20 @@ impl File {
     #[inline]
     pub fn symbol(&self, name: u32) -> Symbol {
         self.symbols[name as usize]
+    }
+
+    /// What stands for the binder of the free name with this index, if the scope supplies it.
+    pub fn scoped_binder(&self, free: u32) -> NodeId {
+        self.program.nodes.len() as NodeId + free
+    }
+
+    /// Each free name, with where its value comes from.
+    fn free_names(&self) -> impl Iterator<Item = (Symbol, Global)> {
+        self.program
+            .free
+            .iter()
+            .map(|free| self.symbol(free.name))
+            .zip(self.globals.iter().copied())
     }
 
     #[inline]
@@ -179,9 +221,34 @@ impl Evaluator {
     }
 
     /// Loads a compiled source, and gives a thunk for its value. The attributes of `scope` are
-    /// variables in it. It stays loaded as long as the evaluator lives.
+    /// variables in it. Its text and code stay as long as the evaluator lives, and serve each
+    /// scope that supplies the same names.
     pub fn load(&self, source: Source, scope: Option<Attrs>) -> Result<Value> {
-        Ok(code::thunk_of_file(self, self.add_file(source, scope)?))
+        let Some(scope) = scope else {
+            return Ok(code::body_of_file(self, self.add_file(source, None)?).close(self, &[]));
+        };
+        let key = FxBuildHasher.hash_one((&source.origin, &source.text));
+        let fits = |body: &&Body| {
+            let agrees =
+                |(name, global)| scope.get(name).is_some() == matches!(global, Global::Scoped);
+            let file = body.file;
+            file.origin == source.origin
+                && file.text == source.text
+                && file.free_names().all(agrees)
+        };
+        let known =
+            self.files.borrow().scoped.get(&key).and_then(|it| it.iter().copied().find(fits));
+        let body = match known {
+            Some(body) => body,
+            None => {
+                let body = code::body_of_file(self, self.add_file(source, Some(scope))?);
+                self.files.borrow_mut().scoped.entry(key).or_default().push(body);
+                body
+            }
+        };
+        let values: Vec<_> =
+            body.file.free_names().filter_map(|(name, _)| scope.get(name)).collect();
+        Ok(body.close(self, &values))
     }
 
     /// A source as `nix-instantiate --parse` prints it.
@@ -195,22 +262,26 @@ impl Evaluator {
             Ok(program) => (program, None),
             Err(error) => (Program::default(), Some(error)),
         };
-        let start =
-            self.files.borrow().last().map_or(1, |last| last.start + last.text.len() as u32 + 1);
+        let start = self
+            .files
+            .borrow()
+            .all
+            .last()
+            .map_or(1, |last| last.start + last.text.len() as u32 + 1);
         if start as usize + text.len() >= u32::MAX as usize {
             return Err(Error::other("cannot load more than 4 GiB of source"));
         }
         let names = 0..program.name_ends.len() as u32;
         let symbols: Box<[_]> = names.map(|name| self.intern(program.name(name))).collect();
         let global = |name| match scope.and_then(|scope| scope.get(name)) {
-            Some(value) => Some(self.keep(value)),
-            None => self.global(name),
+            Some(_) => Global::Scoped,
+            None => self.global(name).map_or(Global::FromWith, Global::Constant),
         };
         let globals = program.free.iter().map(|free| global(symbols[free.name as usize])).collect();
         let line_starts = OnceCell::new();
         let file =
             self.arena.own(File { origin, text, program, start, symbols, globals, line_starts });
-        self.files.borrow_mut().push(file);
+        self.files.borrow_mut().all.push(file);
 
         if let Some(SyntaxError { mut message, offset, earlier }) = error {
             if let Some(location) = earlier.and_then(|offset| self.locate(file.pos_at(offset))) {
@@ -219,7 +290,9 @@ impl Evaluator {
             return Err(Error::new(ErrorKind::Syntax, message).at(file.pos_at(offset)));
         }
         let free = file.program.free.iter().zip(&file.globals);
-        let missing = free.filter(|(free, value)| free.required_at != NONE && value.is_none());
+        let missing = free.filter(|(free, global)| {
+            free.required_at != NONE && matches!(global, Global::FromWith)
+        });
         match missing.map(|(free, _)| free).min_by_key(|free| free.required_at) {
             Some(free) => Err(file
                 .undefined(self, file.symbol(free.name), Vec::new())
@@ -229,7 +302,7 @@ impl Evaluator {
     }
 
     pub(crate) fn file_of(&self, pos: Pos) -> Option<&'static File> {
-        let files = self.files.borrow();
+        let files = &self.files.borrow().all;
         files[..files.partition_point(|file| file.start <= pos.0)].last().copied()
     }
 

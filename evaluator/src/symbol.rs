@@ -5,10 +5,11 @@ use std::hash::Hasher;
 use hashbrown::HashTable;
 use rustc_hash::FxHasher;
 
-use crate::heap::{Arena, exhausted};
-use crate::{Attr, Attrs, Evaluator, Str};
+use crate::heap::{Arena, Heap, exhausted};
+use crate::{Attr, Attrs, Census, Context, Evaluator, RootVec, Str, census};
 
-/// An attribute name. Symbols are ordered by when they were first seen, and are never freed.
+/// An attribute name. Symbols are ordered by when they were first seen. Only one from
+/// [`Evaluator::dynamic_symbol`] is ever freed, and its place in that order is then used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct Symbol(pub(crate) u32);
@@ -54,6 +55,14 @@ struct Entry {
 pub(crate) struct Symbols {
     entries: Vec<Entry>,
     by_name: HashTable<Slot>,
+    /// Whether each is dynamic: it goes at a census that finds it in no set.
+    is_dynamic: Vec<bool>,
+    /// The names that lie in the heap.
+    names: RootVec,
+    /// Their number, with long ones counted several times.
+    made: usize,
+    /// Those that were freed, the lowest last.
+    vacant: Vec<Symbol>,
 }
 
 struct Slot {
@@ -87,9 +96,10 @@ fn widen(hash: u32) -> u64 {
 }
 
 impl Symbols {
-    pub fn new(arena: &Arena) -> Self {
+    pub fn new(arena: &Arena, names: RootVec) -> Self {
+        let (entries, by_name) = (Vec::with_capacity(256), HashTable::with_capacity(256));
         let mut symbols =
-            Self { entries: Vec::with_capacity(256), by_name: HashTable::with_capacity(256) };
+            Self { entries, by_name, is_dynamic: Vec::new(), names, made: 0, vacant: Vec::new() };
         for name in WELL_KNOWN {
             symbols.intern(arena, name.as_bytes());
         }
@@ -108,21 +118,86 @@ impl Symbols {
     #[inline]
     pub fn intern(&mut self, arena: &Arena, name: &[u8]) -> Symbol {
         let hash = hash(name);
-        self.find(name, hash).unwrap_or_else(|| self.add(arena, name, hash))
+        match self.find(name, hash) {
+            Some(symbol) => self.pin(symbol),
+            None => self.add(Str::constant(arena, name), hash, false),
+        }
     }
 
-    fn add(&mut self, arena: &Arena, name: &[u8], hash: u32) -> Symbol {
-        if self.entries.len() == MAX_SYMBOLS {
-            exhausted();
+    #[inline]
+    fn pin(&mut self, symbol: Symbol) -> Symbol {
+        self.is_dynamic[symbol.0 as usize] = false;
+        symbol
+    }
+
+    fn add(&mut self, name: Str, hash: u32, is_dynamic: bool) -> Symbol {
+        let mut prefix = [0; 8];
+        prefix.iter_mut().zip(&*name).for_each(|(to, &byte)| *to = byte);
+        let entry = Entry { name, prefix: u64::from_be_bytes(prefix) };
+        let symbol = match self.vacant.pop() {
+            Some(symbol) => {
+                self.entries[symbol.0 as usize] = entry;
+                self.is_dynamic[symbol.0 as usize] = is_dynamic;
+                symbol
+            }
+            None if self.entries.len() == MAX_SYMBOLS => exhausted(),
+            None => {
+                self.entries.push(entry);
+                self.is_dynamic.push(is_dynamic);
+                Symbol(self.entries.len() as u32 - 1)
+            }
+        };
+        if is_dynamic {
+            self.keep(name);
         }
-        let (symbol, mut prefix) = (Symbol(self.entries.len() as u32), [0; 8]);
-        prefix.iter_mut().zip(name).for_each(|(to, &byte)| *to = byte);
-        let name = Str::constant(arena, name);
         name.cache_symbol(symbol);
-        self.entries.push(Entry { name, prefix: u64::from_be_bytes(prefix) });
         let slot = Slot { hash, symbol, head: head(&name), name };
         self.by_name.insert_unique(widen(hash), slot, |slot| widen(slot.hash));
         symbol
+    }
+
+    fn keep(&mut self, name: Str) {
+        self.names.push(name.into());
+        self.made += 1 + name.len() / census::NAME_UNIT;
+    }
+
+    /// How many names were made at run time and are still known.
+    pub fn made(&self) -> usize {
+        self.made
+    }
+
+    /// Whether a census will free the symbol, given which are in use.
+    pub fn is_unused(&self, symbol: Symbol, census: &Census) -> bool {
+        self.is_dynamic[symbol.0 as usize] && !census.has_symbol(symbol)
+    }
+
+    /// Frees the dynamic symbols that no set has. No string may remember one of them.
+    pub fn forget_unused(&mut self, census: &Census, heap: &Heap) {
+        let mut by_name = std::mem::take(&mut self.by_name);
+        let mut vacant = std::mem::take(&mut self.vacant);
+        let unused = by_name.extract_if(|slot| self.is_unused(slot.symbol, census));
+        vacant.extend(unused.map(|slot| slot.symbol));
+        vacant.sort_unstable_by_key(|&symbol| std::cmp::Reverse(symbol));
+        // Their own names are about to die.
+        let nameless = self.entries[0];
+        vacant.iter().for_each(|symbol| self.entries[symbol.0 as usize] = nameless);
+        let ranks = (0..self.entries.len() as u32).rev();
+        let last = vacant.iter().zip(ranks).take_while(|(symbol, rank)| symbol.0 == *rank).count();
+        vacant.drain(..last);
+        self.entries.truncate(self.entries.len() - last);
+        self.is_dynamic.truncate(self.entries.len());
+
+        // Room for the next few stays, so that a steady loop does not allocate these anew.
+        let room = 2 * (self.entries.len() + census::PERIOD);
+        self.entries.shrink_to(room);
+        vacant.shrink_to(room);
+        by_name.shrink_to(room, |slot| widen(slot.hash));
+        (self.names, self.made) = (heap.root_vec(), 0);
+        by_name
+            .iter()
+            .filter(|slot| heap.contains(slot.name.0))
+            .for_each(|slot| self.keep(slot.name));
+        (self.by_name, self.vacant) = (by_name, vacant);
     }
 }
 
@@ -135,21 +210,42 @@ impl Evaluator {
     /// The symbol for a string. The string remembers it.
     #[inline]
     pub fn symbol(&self, name: Str) -> Symbol {
-        name.cached_symbol().unwrap_or_else(|| {
-            let symbol = self.intern(name);
-            name.cache_symbol(symbol);
-            symbol
-        })
+        let symbol = self.dynamic_symbol(name);
+        self.symbols.borrow_mut().pin(symbol)
+    }
+
+    /// The symbol for a name that a program has computed. It is freed at a
+    /// [`rest_point`](Self::rest_point) where no set has it.
+    #[inline]
+    pub fn dynamic_symbol(&self, name: Str) -> Symbol {
+        name.cached_symbol().unwrap_or_else(|| self.new_dynamic_symbol(name))
+    }
+
+    fn new_dynamic_symbol(&self, name: Str) -> Symbol {
+        let (symbols, hash) = (&mut *self.symbols.borrow_mut(), hash(&name));
+        let symbol = symbols.find(&name, hash).unwrap_or_else(|| {
+            let has_context = !name.context().is_empty();
+            let own = if has_context { self.string_with(&name, Context::EMPTY) } else { name };
+            symbols.add(own, hash, self.heap.contains(own.0))
+        });
+        self.remember_symbol(symbols, name, symbol)
     }
 
     /// The symbol for a string, if any set may have it as a name. It makes no new symbol.
     #[inline]
     pub fn known_symbol(&self, name: Str) -> Option<Symbol> {
         name.cached_symbol().or_else(|| {
-            let symbol = self.symbols.borrow().find(&name, hash(&name))?;
-            name.cache_symbol(symbol);
-            Some(symbol)
+            let symbols = &mut *self.symbols.borrow_mut();
+            let symbol = symbols.find(&name, hash(&name))?;
+            Some(self.remember_symbol(symbols, name, symbol))
         })
+    }
+
+    /// A census cannot make a constant of the source forget, so such a symbol stays.
+    #[inline]
+    fn remember_symbol(&self, symbols: &mut Symbols, name: Str, symbol: Symbol) -> Symbol {
+        name.cache_symbol(symbol);
+        if self.heap.contains(name.0) { symbol } else { symbols.pin(symbol) }
     }
 
     /// The name of a symbol.
@@ -182,14 +278,16 @@ mod tests {
 
     #[test]
     fn names_with_one_hash_are_told_apart() {
-        let arena = Arena::default();
-        let mut symbols = Symbols::new(&arena);
         let names =
             ["", "\0", "a", "a\0", "abcdefg", "abcdefg\0", "abcdefgh", "abcdefghi", "abcdefghj"];
-        for name in names.map(str::as_bytes) {
-            assert_eq!(symbols.find(name, 7), None);
-            let symbol = symbols.add(&arena, name, 7);
-            assert_eq!(symbols.find(name, 7), Some(symbol));
-        }
+        let check = |ev: &Evaluator| {
+            let mut symbols = ev.symbols.borrow_mut();
+            for name in names.map(str::as_bytes) {
+                assert_eq!(symbols.find(name, 7), None);
+                let symbol = symbols.add(Str::constant(&ev.arena, name), 7, false);
+                assert_eq!(symbols.find(name, 7), Some(symbol));
+            }
+        };
+        Evaluator::run(crate::Isolated, Default::default(), check).unwrap();
     }
 }

@@ -18,7 +18,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::{Duration, Instant};
 
 use nix_exec_evaluator::{
-    Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Symbol, Value,
+    Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Value,
 };
 
 use crate::effect::{Action, Effect, Finish, Job, Product, duration};
@@ -71,11 +71,10 @@ enum Kind {
     Fold {
         next: usize,
     },
-    /// The names bound so far, and the steps to come, last first. One that has begun is let go,
-    /// for it may be a loop that holds all its turns.
+    /// The names bound so far; the steps to come, last first; and the name that this step binds,
+    /// or `null`. A step that has begun is let go, for it may be a loop that holds all its turns.
     Do {
         next: usize,
-        binds: Option<Symbol>,
     },
     Try,
     /// `release` and `use`.
@@ -149,6 +148,8 @@ impl Fiber {
 
     pub fn resume(&mut self, ev: &Evaluator, runtime: &Runtime, mut step: Step) -> Pause {
         self.publish_exposure(runtime);
+        self.values.shrink();
+        self.frames.shrink_to(1024 + 4 * self.frames.len());
         let mut turn = TURN;
         loop {
             let flow = match step {
@@ -192,6 +193,8 @@ impl Fiber {
     ) -> Result<Flow> {
         while let Some(left) = turn.checked_sub(1) {
             *turn = left;
+            // A loop that names itself forces and calls nothing after its first turn.
+            runtime.between_steps(ev).at(pos)?;
             let io = ev.force(next).at(pos)?;
             let io = Io::of(io).ok_or_else(|| no_io_value(ev, io)).at(pos)?;
             pos = if io.pos == Pos::NONE { pos } else { io.pos };
@@ -231,6 +234,8 @@ impl Fiber {
         let list = |list| ev.force_list(list).map(Value::from);
         Ok(Continue(match io.form {
             Form::Bracket => {
+                let why = "while checking the 'release' of 'bracket', which is given the resource";
+                ev.force_function(b).map_err(|error| error.with_context(why))?;
                 runtime.catch_signals(ev)?;
                 self.acquiring += 1;
                 self.publish_exposure(runtime);
@@ -323,9 +328,12 @@ impl Fiber {
                 self.collect(ev, pos, base)
             }
             Kind::Fold { next } => self.fold(ev, pos, base, next, value),
-            Kind::Do { next, binds } => {
-                if let Some((name, bound)) = binds.zip(self.values[base].as_attrs()) {
-                    let added = ev.attrs([(ev.name(name), value)]).as_attrs().unwrap_or(bound);
+            Kind::Do { next } => {
+                let name = self.values.pop().and_then(Value::as_string);
+                if let Some((name, bound)) = name.zip(self.values[base].as_attrs()) {
+                    let mut added = ev.attrs_builder();
+                    added.insert(ev.dynamic_symbol(name), value);
+                    let added = added.finish(ev).as_attrs().unwrap_or(bound);
                     self.values.set(base, ev.update(bound, added).into());
                 }
                 self.next_step(ev, pos, base, next)
@@ -430,7 +438,8 @@ impl Fiber {
         let Some(step) = step else { return Ok(Step::Yield(Value::NULL)) };
         let (binds, io) = do_step(ev, step, bound, index)?;
         if !is_last {
-            self.frames.push(Frame { kind: Kind::Do { next: index + 1, binds }, pos, base });
+            self.values.push(binds.map_or(Value::NULL, |name| ev.name(name).into()));
+            self.frames.push(Frame { kind: Kind::Do { next: index + 1 }, pos, base });
         }
         Ok(Step::Run(io, pos))
     }

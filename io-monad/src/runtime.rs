@@ -72,6 +72,8 @@ pub struct Runtime {
     owns_signals: bool,
     /// That of the fiber which is running.
     exposure: Rc<Cell<Exposure>>,
+    /// The innermost run is the program's own, with no builtin under way around it.
+    is_outermost: Cell<bool>,
     alarm: OnceCell<Alarm>,
     watchdog: OnceCell<Watchdog>,
 }
@@ -84,6 +86,7 @@ impl Runtime {
             observer,
             owns_signals: false,
             exposure,
+            is_outermost: Cell::new(false),
             alarm: OnceCell::new(),
             watchdog: OnceCell::new(),
         }
@@ -100,7 +103,19 @@ impl Runtime {
     /// Runs an IO value and gives what it yields, unforced. It may be called during another run,
     /// whose fibers then wait.
     pub fn run(&self, ev: &Evaluator, io: Value) -> Result<Value> {
-        self.schedule(ev, Pause::Preempted(Step::Run(io, ev.call_site())))
+        self.schedule(ev, Pause::Preempted(Step::Run(io, ev.call_site())), false)
+    }
+
+    /// As [`run`](Self::run), for the IO value that is the program. The caller keeps to the rule of
+    /// [`Evaluator::rest_point`], so that names and contexts can be freed between its steps.
+    pub fn run_main(&self, ev: &Evaluator, io: Value) -> Result<Value> {
+        ev.forget_the_past();
+        self.schedule(ev, Pause::Preempted(Step::Run(io, ev.call_site())), true)
+    }
+
+    #[inline(always)]
+    pub(crate) fn between_steps(&self, ev: &Evaluator) -> Result<()> {
+        if self.is_outermost.get() { ev.rest_point() } else { ev.safe_point() }
     }
 
     /// Carries out an action in the middle of evaluation, where timeouts and signals still reach it.
@@ -108,8 +123,8 @@ impl Runtime {
         match action {
             Action::Yield(value) => Ok(value),
             Action::Run(io) => self.run(ev, io),
-            Action::Sleep(duration) => self.schedule(ev, Pause::Sleep(duration)),
-            Action::Wait(job) => self.schedule(ev, Pause::Wait(job)),
+            Action::Sleep(duration) => self.schedule(ev, Pause::Sleep(duration), false),
+            Action::Wait(job) => self.schedule(ev, Pause::Wait(job), false),
         }
     }
 
@@ -118,10 +133,13 @@ impl Runtime {
         signals::received().filter(|_| self.owns_signals).map(Stop::Signal)
     }
 
-    fn schedule(&self, ev: &Evaluator, first: Pause) -> Result<Value> {
+    #[inline(never)]
+    fn schedule(&self, ev: &Evaluator, first: Pause, is_outermost: bool) -> Result<Value> {
         let (outer, current) = (self.exposure.get(), self.exposure.clone());
         ev.filter_interrupts(move || current.get().strikes());
+        let was_outermost = self.is_outermost.replace(is_outermost);
         let outcome = Scheduler::run(ev, self, outer, first);
+        self.is_outermost.set(was_outermost);
         self.exposure.set(outer);
         if outer.strikes() {
             // The interrupt may have been spent on a fiber in here, which it was not meant for.

@@ -20,6 +20,9 @@ use crate::runtime::{Exposure, Runtime};
 type Id = u64;
 const ROOT: Id = 0;
 
+/// The least [`Scheduler::patience`].
+const PATIENCE: Duration = Duration::from_millis(250);
+
 struct Task {
     fiber: Fiber,
     state: State,
@@ -72,6 +75,10 @@ pub(crate) struct Scheduler<'a> {
     timers: BTreeSet<(Instant, Id)>,
     deliveries: Option<(Sender<Delivery>, Receiver<Delivery>)>,
     outcome: Option<Result<Value>>,
+    /// How much longer to wait, in all, before collecting a large heap.
+    patience: Duration,
+    /// A fiber has had a turn since the last such collection.
+    has_run: bool,
 }
 
 impl<'a> Scheduler<'a> {
@@ -92,6 +99,8 @@ impl<'a> Scheduler<'a> {
             timers,
             deliveries: None,
             outcome: None,
+            patience: PATIENCE,
+            has_run: false,
         };
         this.tasks.insert(
             ROOT,
@@ -109,13 +118,27 @@ impl<'a> Scheduler<'a> {
             this.attend();
             match this.ready.pop_front() {
                 Some(id) => this.give_turn(id),
-                None => {
-                    let is_cancelled = this.task(ROOT).fiber.is_cancelled;
-                    let deadline = exposure.deadline.filter(|_| !is_cancelled);
-                    runtime.sleep_until(
-                        this.timers.first().map(|timer| timer.0).into_iter().chain(deadline).min(),
-                    );
-                }
+                None => this.wait(),
+            }
+        }
+    }
+
+    /// Sleeps until something may have happened. A program that mostly waits allocates too little
+    /// for the collector to notice that a peak has passed, so some of that time is spent collecting.
+    fn wait(&mut self) {
+        let (ev, start) = (self.ev, Instant::now());
+        let is_cancelled = self.task(ROOT).fiber.is_cancelled;
+        let deadline = self.exposure.deadline.filter(|_| !is_cancelled);
+        let timer = self.timers.first().map(|timer| timer.0);
+        let collection =
+            (self.has_run && ev.may_hold_much_garbage()).then(|| start + self.patience);
+        self.runtime.sleep_until(timer.into_iter().chain(deadline).chain(collection).min());
+        if collection.is_some() {
+            self.patience = self.patience.saturating_sub(start.elapsed());
+            if self.patience.is_zero() {
+                let start = Instant::now();
+                ev.collect_garbage();
+                (self.patience, self.has_run) = (PATIENCE.max(start.elapsed() * 20), false);
             }
         }
     }
@@ -127,6 +150,7 @@ impl<'a> Scheduler<'a> {
     /// Not inlined, so that its frame is among the dead ones between turns.
     #[inline(never)]
     fn give_turn(&mut self, id: Id) {
+        self.has_run = true;
         let (ev, runtime, task) = (self.ev, self.runtime, self.task(id));
         if let State::Ready(step) = std::mem::replace(&mut task.state, State::Running) {
             if let Step::Run(..) | Step::Yield(_) = step {

@@ -193,6 +193,11 @@ impl BatchedStore {
         self.store.get().map_or(Ok(()), |store| store.keep_roots_across_exec())
     }
 
+    /// Frees the list of what was added, which only spares adding a path twice.
+    pub fn forget_added(&self) {
+        self.added.take();
+    }
+
     fn note(&self, outcome: Result<()>) {
         if let Err(error) = outcome {
             self.failure.get_or_init(|| error);

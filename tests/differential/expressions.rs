@@ -4,9 +4,9 @@ use fastrand::Rng;
 
 /// In a template, `#` and one of these letters stands for an expression of that type: integer,
 /// float, Boolean, text, list of integers, set of integers, function on integers, derivation,
-/// or anything. `#=` is the template's own type. `%` and a letter binds a new variable, for the
-/// rest of the template; `%%` is the latest one again.
-const TYPES: &[u8] = b"inbtlsfda";
+/// something whose comparison depends on its cell, or anything. `#=` is the template's own type.
+/// `%` and a letter binds a new variable, for the rest of the template; `%%` is the latest one again.
+const TYPES: &[u8] = b"inbtlsfdca";
 
 #[rustfmt::skip]
 fn leaves(kind: u8) -> &'static [&'static str] {
@@ -18,6 +18,7 @@ fn leaves(kind: u8) -> &'static [&'static str] {
         b'l' => &["[ ]", "[ 1 ]", "[ 3 1 2 ]", "(genList (n: 9 - n) 12)"],
         b's' => &["{ }", "{ a = 1; }", "{ a = 2; b = 3; c = 0; }", "(listToAttrs (genList (n: { name = substring n 1 \"abcdefghijklmnopqrst\"; value = n; }) 20))"],
         b'f' => &["(x: x)", "(add 1)", "{ __functor = self: x: x + 1; }"],
+        b'c' => &["(x: x)", "builtins.head", "map", "(add 1)", "{ a = throw \"z\"; }", "[ (throw \"z\") ]", "(1.0e308 * 10 * 0)"],
         b'd' => &["(derivation { name = \"leaf\"; system = \"s\"; builder = \"b\"; })"],
         _ => &["null", "/a/b", "(throw \"x\")"],
     }
@@ -47,6 +48,14 @@ fn templates(kind: u8) -> &'static [&'static str] {
             "#i < #i", "#n >= #i", "#t <= #t", "#l < #l", "#a == #a", "#s == #s", "#l != #l", "#t == #t", "#f == #f",
             "[ #f ] == [ #f ]", "!#b", "#b && #b", "#b || #b", "#b -> #b", "#s ? a", "#s ? ${#t}", "#a ? a.b",
             "elem #i #l", "any (%i: #b) [ 1 2 ]", "all (x: x > 1) #l", "isFunction #a", "hasContext #t", "#d == #d",
+            "let %c = #c; in [ #c ] == [ #c ]", "let %c = #c; in let %c = #c; in { a = #c; } == { a = #c; }",
+            "let %c = #c; in elem #c [ #c %% ]", "let %c = #c; in [ %% 1 ] < [ #c 2 ]", "(%c: #c == %%) #c", "#a ? a.${#a}",
+        ],
+        b'c' => &[
+            "(x: x) #c", "[ #c ]", "[ #c (throw \"z\") ]", "{ a = #c; }", "{ a = #c; } // { b = throw \"z\"; }", "head [ #c ]",
+            "foldl' (x: _: x) #c [ 1 ]", "map (x: x) [ #c ]", "filter (_: true) [ #c #c ]", "attrValues { a = #c; }", "#f",
+            "(tryEval #c).value", "tail [ 1 #c ]", "catAttrs \"a\" [ { a = #c; } ]", "zipAttrsWith (_: x: x) [ { a = #c; } ]",
+            "{ __functor = self: _: [ self ]; a = #c; } 1", "sort (_: _: false) [ #c ]", "[ #c ] ++ [ ]", "({ a ? #c }: [ a ]) { }",
         ],
         b't' => &[
             "#t + #t", "#t + #t + #t", "\"${#t}-${#t}\"", "''\n  ${#t}\n   z\n''", "toString #a", "toJSON #a", "typeOf #a",
@@ -146,6 +155,26 @@ fn of_type(random: &mut Rng, kind: u8, depth: u32) -> String {
 pub fn expression(random: &mut Rng) -> String {
     let (kind, depth) = (random.choice(b"inbbtllssa").unwrap(), random.u32(1..6));
     format!("with builtins; {}", of_type(random, *kind, depth))
+}
+
+/// A comparison of functions, or of lists and sets that fail when they are looked into.
+pub fn comparison(random: &mut Rng) -> String {
+    let mut maker = Maker { random, scope: Vec::new(), variables: 2, out: String::new() };
+    maker.out += "with builtins; let";
+    for variable in 1..=2 {
+        maker.out += &format!(" v{variable} = ");
+        maker.make(b'c', 2);
+        maker.out += ";";
+        maker.scope.push((b'c', variable));
+    }
+    maker.out += " in map (x: map (y: tryEval (x == y)) [ [ v1 ] [ v2 ] v2 ]) [ ";
+    for _ in 0..4 {
+        maker.make(b'c', 1);
+        maker.out += " [ ";
+        maker.make(b'c', 1);
+        maker.out += " ] ";
+    }
+    maker.out + "]"
 }
 
 pub fn derivation(random: &mut Rng) -> String {

@@ -111,6 +111,12 @@ fn expressions() {
 
 #[test]
 #[ignore = "needs the reference Nix"]
+fn expressions_that_compare_cells() {
+    compare(expressions::comparison, 0.5);
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
 fn derivations() {
     compare(expressions::derivation, 0.3);
 }

@@ -68,7 +68,9 @@ impl Home {
     }
 
     pub fn nix_exec(&self) -> Command {
-        let mut command = self.command(NIX_EXEC);
+        // So that another build, such as the release one, can be put through the same tests.
+        let mut command =
+            self.command(std::env::var_os("NIX_EXEC_TESTED").unwrap_or(NIX_EXEC.into()));
         command.env("NIX_REMOTE", "embedded");
         command
     }

@@ -2,9 +2,10 @@
 
 mod cache;
 mod compiler;
+mod encoding;
 mod read;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::unix::ffi::OsStringExt;
 
 use nix_exec_evaluator::{Builtin, Evaluator, Origin, Path, Program, Result, Source, Value};
@@ -40,6 +41,7 @@ pub(crate) struct Imports {
     /// The value of each file so far, under every path that it was asked for by. Each is kept for good.
     values: RefCell<FxHashMap<Box<[u8]>, Value>>,
     pub compiler: Compiler,
+    has_warned_of_crlf: Cell<bool>,
 }
 
 /// A thunk for the value of the file, or of the folder's `default.nix`, at `path`.
@@ -52,7 +54,7 @@ pub fn load_file(ev: &Evaluator, path: Path) -> Result<Value> {
     let (found, text) = read(ev, path)?;
     let value = match known(&found) {
         Some(value) => value,
-        None => ev.keep(ev.load(compile(ev, found, text), None)?),
+        None => ev.keep(ev.load(compile(ev, found, text)?, None)?),
     };
     imports.borrow_mut().extend([((*found).into(), value), ((*path).into(), value)]);
     Ok(value)
@@ -61,13 +63,14 @@ pub fn load_file(ev: &Evaluator, path: Path) -> Result<Value> {
 /// The file that importing `path` would load.
 pub fn read_source(ev: &Evaluator, path: Path) -> Result<Source> {
     let (found, text) = read(ev, path)?;
-    Ok(compile(ev, found, text))
+    compile(ev, found, text)
 }
 
 /// Text that messages call `«name»`, and whose relative paths count from the working folder.
 pub fn text_source(ev: &Evaluator, name: &str, text: impl Into<Vec<u8>>) -> Result<Source> {
     let base = std::env::current_dir().evaluating("finding the working folder", ".")?;
-    let (origin, text) = (Origin::text(name, base.into_os_string().into_vec()), text.into());
+    let (origin, text) =
+        (Origin::text(name, base.into_os_string().into_vec()), encoding::decoded(text.into()));
     Ok(Source { origin, program: Program::compile(&text, ev.options().dialect), text })
 }
 
@@ -76,9 +79,20 @@ pub fn parse_text(ev: &Evaluator, text: impl Into<Vec<u8>>) -> Result<Value> {
     ev.load(text_source(ev, "string", text)?, None)
 }
 
-fn compile(ev: &Evaluator, path: Path, text: Vec<u8>) -> Source {
-    let program = Session::of(ev).imports.compiler.compile(&path, &text, ev.options().dialect);
-    Source { origin: Origin::file(&*path), program, text }
+fn compile(ev: &Evaluator, path: Path, text: Vec<u8>) -> Result<Source> {
+    let (session, text) = (Session::of(ev), encoding::decoded(text));
+    let program = session.imports.compiler.compile(&path, &text, ev.options().dialect);
+    if let Some(offset) = program.as_ref().ok().and_then(|it| it.first_string_with_crlf(&text))
+        && session.split_store_path(&path)?.is_none()
+        && !session.imports.has_warned_of_crlf.replace(true)
+    {
+        let line = 1 + memchr::memchr_iter(b'\n', &text[..offset]).count();
+        session.config().log.warn(format_args!(
+            "the '' string at {path}:{line} has CRLF line ends, so as in Nix it keeps its carriage \
+             returns and its indentation; save the file with LF line ends"
+        ));
+    }
+    Ok(Source { origin: Origin::file(&*path), program, text })
 }
 
 /// The derivation at `path`, if that is a `.drv` file in the store.

@@ -36,7 +36,13 @@ pub(super) fn read(ev: &Evaluator, mut path: Path) -> Result<(Path, Vec<u8>)> {
                     return read_through(ev, path);
                 }
                 let parent = if target.is_absolute() { &[][..] } else { &path[..] };
-                path = ev.path([parent, b"/../", target.as_os_str().as_bytes()].concat());
+                let written = ev.path([parent, b"/../", target.as_os_str().as_bytes()].concat());
+                // Nix lets `..` in the target undo a linked folder, and fails if nothing is there.
+                let session = Session::of(ev);
+                path = match session.access(&written, Link::Keep, |real| real.symlink_metadata())? {
+                    Ok(_) => written,
+                    Err(_) => ev.path(session.resolve(&path, Link::Follow)?),
+                };
             }
             Some(Errno::ISDIR) => {
                 return read_through(ev, ev.path([&*path, b"/default.nix"].concat()));

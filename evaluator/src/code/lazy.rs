@@ -2,7 +2,7 @@
 
 use super::{Body, Frame, Op, Slot};
 use crate::arithmetic::Operator;
-use crate::heap::object::{Kind, Object, header};
+use crate::heap::object::{FRESH, Kind, Object, header};
 use crate::value::{Shape, Tag};
 use crate::{Evaluator, Result, Value};
 
@@ -11,6 +11,8 @@ pub(crate) enum Lazy {
     Var(Slot),
     /// It is alive for good.
     Constant(Value),
+    /// A constant in a cell of its own.
+    Copy(Value),
     /// A thunk, or a closure if the body takes arguments.
     Closed(&'static Body),
     List(&'static &'static [Lazy]),
@@ -37,9 +39,10 @@ impl Lazy {
         match *self {
             Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
+            Self::Copy(value) => copy(ev, value),
             Self::Closed(body) => close(ev, body, frame),
             Self::List(items) => list(ev, items, frame),
-            Self::Set(set) => set.make(ev, frame),
+            Self::Set(set) => set.make(ev, frame, 0),
             Self::Speculation(speculation) => speculation.make(ev, frame),
         }
     }
@@ -47,7 +50,14 @@ impl Lazy {
 
 #[inline(never)]
 fn list(ev: &Evaluator, items: &[Lazy], frame: Frame) -> Value {
-    ev.list_with(items.len(), |index| items[index].make(ev, frame))
+    let list = ev.list_with(items.len(), |index| items[index].make(ev, frame));
+    list.claim();
+    list
+}
+
+#[inline(never)]
+fn copy(ev: &Evaluator, value: Value) -> Value {
+    ev.cell(value)
 }
 
 impl Speculation {
@@ -65,8 +75,8 @@ impl Speculation {
 
 impl SetLiteral {
     #[inline(never)]
-    fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
-        self.shape.fill(ev, |index| self.values[index].make(ev, frame)).into()
+    fn make(&self, ev: &Evaluator, frame: Frame, flags: u8) -> Value {
+        self.shape.fill(ev, flags, |index| self.values[index].make(ev, frame)).into()
     }
 }
 
@@ -78,7 +88,18 @@ impl Op for Lazy {
 
 impl Op for SetLiteral {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        Ok(self.make(ev, frame))
+        Ok(self.make(ev, frame, FRESH))
+    }
+}
+
+/// A function, or a list with items, that is needed now and so is in no cell.
+pub(crate) struct Fresh(pub Lazy);
+
+impl Op for Fresh {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        let value = self.0.make(ev, frame);
+        value.object().set_flag(FRESH, true);
+        Ok(value)
     }
 }
 

@@ -16,11 +16,11 @@ use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
-pub(crate) use lazy::{Lazy, Pending, SetLiteral, Speculation};
+pub(crate) use lazy::{Fresh, Lazy, Pending, SetLiteral, Speculation};
 
 use crate::heap::Arena;
 use crate::heap::object::Object;
-use crate::source::File;
+use crate::source::{File, Global};
 use crate::syntax::program::NodeId;
 use crate::{Evaluator, Pos, Result, ResultExt, Value, link};
 
@@ -188,6 +188,12 @@ impl Body {
         self.code.get()
     }
 
+    /// A thunk of a file's body, with a value for each of its captures.
+    pub fn close(&'static self, ev: &Evaluator, values: &[Value]) -> Value {
+        assert_eq!(values.len(), self.captures.len());
+        Lazy::Closed(self).make(ev, Frame::new(Object::at(0), values))
+    }
+
     #[cold]
     pub fn pos(&self) -> Pos {
         self.file.pos(self.node)
@@ -205,9 +211,16 @@ impl Op for Unlinked {
     }
 }
 
-pub(crate) fn thunk_of_file(ev: &Evaluator, file: &'static File) -> Value {
-    let body = ev.arena.put(Body::new(file, 0, 0, &[]));
-    Lazy::Closed(body).make(ev, Frame::new(Object::at(0), &[]))
+/// The body of a whole file. It captures what the file takes from its scope, in order.
+pub(crate) fn body_of_file(ev: &Evaluator, file: &'static File) -> &'static Body {
+    let scoped = (0..).zip(&file.globals).filter(|(_, global)| matches!(global, Global::Scoped));
+    let captures: Vec<_> = (scoped.enumerate())
+        .map(|(index, (free, _))| Capture {
+            binder: file.scoped_binder(free),
+            from: Slot::local(index),
+        })
+        .collect();
+    ev.arena.put(Body::new(file, 0, 0, ev.arena.slice(captures.into_iter())))
 }
 
 /// Runs `inner` with room for `N` locals on the native stack, or off it if `N` is zero.

@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 
+use rustc_hash::FxHashMap;
+
 use super::{Frame, Lazy, Op, Operand, Slot, lazy};
 use crate::heap::object::{Kind, OLD};
 use crate::print::spelled;
@@ -46,9 +48,14 @@ pub(crate) struct AttrPath {
 struct Absent(Value, Result<Symbol, Str>);
 
 impl AttrPath {
-    /// The value at the end of the path, unforced.
+    /// The value at the end of the path, unforced. `?` forces each set before the name that is
+    /// looked up in it, and `.` after.
     #[inline(always)]
-    fn follow(&self, ev: &Evaluator, frame: Frame) -> Result<Result<Value, Absent>> {
+    fn follow<const SET_FIRST: bool>(
+        &self,
+        ev: &Evaluator,
+        frame: Frame,
+    ) -> Result<Result<Value, Absent>> {
         let mut value = self.subject.eval(ev, frame)?;
         for step in self.steps {
             let (found, name) = match step {
@@ -60,6 +67,9 @@ impl AttrPath {
                     )
                 }
                 Step::Computed(name) => {
+                    if SET_FIRST {
+                        value = ev.force(value)?;
+                    }
                     let name = ev.force_plain_string(name.eval(ev, frame)?).at(self.pos)?;
                     value = ev.force(value)?;
                     (value.as_attrs().and_then(|set| set.get(ev.known_symbol(name)?)), Err(name))
@@ -78,7 +88,7 @@ pub(crate) struct Select(pub AttrPath);
 
 impl Op for Select {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        match self.0.follow(ev, frame)? {
+        match self.0.follow::<false>(ev, frame)? {
             Ok(value) => ev.force(value),
             Err(Absent(value, name)) => {
                 let name = name.map_or_else(|name| name, |symbol| ev.name(symbol));
@@ -94,7 +104,7 @@ pub(crate) struct SelectOr(pub AttrPath, pub Operand);
 
 impl Op for SelectOr {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        match self.0.follow(ev, frame)? {
+        match self.0.follow::<false>(ev, frame)? {
             Ok(value) => ev.force(value),
             Err(_) => self.1.eval(ev, frame),
         }
@@ -105,7 +115,7 @@ pub(crate) struct HasAttr(pub AttrPath);
 
 impl Op for HasAttr {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        Ok(self.0.follow(ev, frame)?.is_ok().into())
+        Ok(self.0.follow::<true>(ev, frame)?.is_ok().into())
     }
 }
 
@@ -123,25 +133,45 @@ pub(crate) struct WithComputed {
 
 impl Op for WithComputed {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        let mut set = self.fixed.eval_attrs(ev, frame, Pos::NONE)?;
-        for &Computed { name, value, pos } in self.computed {
-            let name = name.eval(ev, frame)?;
-            if name.is_null() {
-                continue;
-            }
-            let name = ev.symbol(ev.force_plain_string(name).at(pos)?);
-            if let Some(earlier) = set.attr(name) {
-                let place =
-                    ev.locate(earlier.pos).map(|at| format!(" at {at}")).unwrap_or_default();
-                let message = format!(
-                    "dynamic attribute '{}' already defined{place}",
-                    spelled(&ev.name(name))
-                );
-                return Err(Error::other(message).at(pos));
-            }
-            set = ev.update(set, ev.singleton(Attr { name, pos, value: value.make(ev, frame) }));
+        let fixed = self.fixed.eval_attrs(ev, frame, Pos::NONE)?;
+        if let [only] = self.computed {
+            let added = only.attr(ev, frame, |name| Some(fixed.attr(name)?.pos))?;
+            return Ok(added.map_or(fixed, |attr| ev.update(fixed, ev.singleton(attr))).into());
         }
-        Ok(set.into())
+        let (mut set, mut places) = (ev.attrs_builder(), FxHashMap::default());
+        for computed in self.computed {
+            let earlier = |name| places.get(&name).copied().or(fixed.attr(name).map(|it| it.pos));
+            if let Some(attr) = computed.attr(ev, frame, earlier)? {
+                places.insert(attr.name, attr.pos);
+                set.push(attr);
+            }
+        }
+        set.extend(fixed.iter());
+        Ok(set.finish(ev))
+    }
+}
+
+impl Computed {
+    /// The attribute, unless its name is `null`. `earlier` says where a name is defined already.
+    #[inline(always)]
+    fn attr(
+        &self,
+        ev: &Evaluator,
+        frame: Frame,
+        earlier: impl FnOnce(Symbol) -> Option<Pos>,
+    ) -> Result<Option<Attr>> {
+        let (name, pos) = (self.name.eval(ev, frame)?, self.pos);
+        if name.is_null() {
+            return Ok(None);
+        }
+        let name = ev.dynamic_symbol(ev.force_plain_string(name).at(pos)?);
+        if let Some(earlier) = earlier(name) {
+            let place = ev.locate(earlier).map(|at| format!(" at {at}")).unwrap_or_default();
+            let name = spelled(&ev.name(name));
+            let message = format!("dynamic attribute '{name}' already defined{place}");
+            return Err(Error::other(message).at(pos));
+        }
+        Ok(Some(Attr { name, pos, value: self.value.make(ev, frame) }))
     }
 }
 

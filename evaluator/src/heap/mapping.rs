@@ -50,6 +50,16 @@ impl Mapping {
         _ = unsafe { mm::madvise(self.address(&range), range.len(), Advice::LinuxDontNeed) };
     }
 
+    /// Gives back the pages of a stack that lie beyond its end. They read as zero afterwards.
+    ///
+    /// # Safety
+    ///
+    /// `unused` must be a part of one of our stacks that no frame lies in.
+    pub unsafe fn release_stack(unused: Range<usize>) {
+        // SAFETY: the caller's promise.
+        _ = unsafe { mm::madvise(unused.start as _, unused.len(), Advice::LinuxDontNeed) };
+    }
+
     pub fn prefer_huge_pages(&self, range: Range<usize>) {
         // SAFETY: the range lies in this mapping, and the advice changes no contents.
         _ = unsafe { mm::madvise(self.address(&range), range.len(), Advice::LinuxHugepage) };

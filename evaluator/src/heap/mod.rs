@@ -9,11 +9,13 @@
 mod arena;
 mod collect;
 mod mapping;
+mod mark;
 pub(crate) mod object;
 mod roots;
 mod space;
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -36,6 +38,7 @@ pub(crate) struct Heap {
     /// For each size class, the free slots that come next.
     runs: [Cell<Run>; CLASSES],
     space: RefCell<Space>,
+    addresses: Range<usize>,
     schedule: RefCell<collect::Schedule>,
     /// Old thunks that were updated since the last collection.
     remembered: RefCell<Vec<Object>>,
@@ -49,9 +52,11 @@ pub(crate) struct Heap {
 
 impl Heap {
     pub fn new(size: usize, schedule: collect::Schedule, poll: Arc<Poll>) -> Option<Self> {
+        let space = Space::new(Mapping::at_most(size)?);
         Some(Self {
+            addresses: space.addresses(),
             runs: [const { Cell::new(Run::EMPTY) }; CLASSES],
-            space: RefCell::new(Space::new(Mapping::at_most(size)?)),
+            space: RefCell::new(space),
             schedule: RefCell::new(schedule),
             remembered: RefCell::default(),
             foreigns: RefCell::default(),
@@ -104,6 +109,17 @@ impl Heap {
         }
     }
 
+    /// Uses up the slot that follows the last object of each size, where a stale address of that
+    /// object's end points.
+    pub fn fence(&self) {
+        for run in &self.runs {
+            if let Some((filler, rest)) = run.get().take() {
+                filler.set_word(0, object::header(object::Kind::Float, 0, 0));
+                run.set(rest);
+            }
+        }
+    }
+
     /// Keeps the collector away while `fill`, which is not ours, fills an object.
     #[inline(always)]
     pub fn filling(&self, fill: impl FnOnce()) {
@@ -120,6 +136,22 @@ impl Heap {
 
     pub fn adopt_foreign(&self, object: Object) {
         self.foreigns.borrow_mut().push(object);
+    }
+
+    /// Whether the object lies here, and not in the arena or in a static.
+    #[inline]
+    pub fn contains(&self, object: Object) -> bool {
+        self.addresses.contains(&object.address())
+    }
+
+    /// How many bytes have survived a collection.
+    pub fn old(&self) -> usize {
+        self.space.borrow().old
+    }
+
+    /// Visits each object that survived the last collection. `visit` may not allocate.
+    pub fn for_each_object(&self, visit: impl FnMut(Object)) {
+        self.space.borrow().for_each_old(visit);
     }
 
     pub fn root_vec(&self) -> RootVec {

@@ -50,6 +50,10 @@ pub(crate) enum Kind {
 pub(crate) const OLD: u8 = 1;
 /// On a thunk: it is being forced.
 pub(crate) const RUNNING: u8 = 2;
+/// On a list, a set or a function: it is in no [cell](crate::cell) yet.
+pub(crate) const FRESH: u8 = 4;
+/// On a `Done`: its result was [`FRESH`], so the two are one cell.
+pub(crate) const OWNER: u8 = 8;
 
 pub(crate) const fn header(kind: Kind, flags: u8, payload: usize) -> usize {
     kind as usize | (flags as usize) << 8 | payload << 16

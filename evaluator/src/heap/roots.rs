@@ -11,6 +11,10 @@ struct Slots {
     values: Vec<Value>,
     /// How many values at the front the collector has seen already.
     seen: usize,
+    /// Where among those a value has been replaced since.
+    changed: Vec<usize>,
+    /// It is about to be freed.
+    is_surplus: bool,
     /// The values are written through a pointer, so `seen` means nothing.
     exposed: bool,
 }
@@ -25,6 +29,9 @@ pub(super) struct Pool {
 
 impl Pool {
     pub fn scan(&self, full: bool, mut mark: impl FnMut(Value)) {
+        if full {
+            self.drop_idle();
+        }
         for slots in self.all.borrow().iter() {
             let slots = slots.get();
             // SAFETY: a `RootVec` borrows its slots mutably only within methods that cannot collect.
@@ -33,8 +40,21 @@ impl Pool {
                 let values = &(*slots).values;
                 let seen = if full || (*slots).exposed { 0 } else { (*slots).seen };
                 values[seen..].iter().copied().for_each(&mut mark);
+                let changed = std::mem::take(&mut (*slots).changed);
+                changed.iter().filter_map(|&index| values.get(index).copied()).for_each(&mut mark);
                 (*slots).seen = values.len();
             }
+        }
+    }
+
+    /// Frees the idle vectors, but for a few.
+    fn drop_idle(&self) {
+        let mut idle = self.idle.borrow_mut();
+        let kept = idle.len().min(64);
+        // SAFETY: nothing else refers to idle slots, and the others are only read.
+        unsafe {
+            idle.drain(kept..).for_each(|mut slots| slots.as_mut().is_surplus = true);
+            self.all.borrow_mut().retain(|slots| !(*slots.get()).is_surplus);
         }
     }
 
@@ -94,7 +114,19 @@ impl RootVec {
     pub fn set(&mut self, index: usize, value: Value) {
         let slots = self.slots();
         slots.values[index] = value;
-        slots.seen = slots.seen.min(index);
+        if index < slots.seen && slots.changed.last() != Some(&index) {
+            slots.changed.push(index);
+            if slots.changed.len() > slots.seen {
+                slots.changed.clear();
+                slots.seen = 0;
+            }
+        }
+    }
+
+    /// Gives back the room that a much longer vector has left behind.
+    pub fn shrink(&mut self) {
+        let values = &mut self.slots().values;
+        values.shrink_to(4096 + 4 * values.len());
     }
 
     /// The values, to be rearranged without forcing anything.

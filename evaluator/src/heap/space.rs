@@ -11,18 +11,19 @@ const BITMAP_WORDS: usize = BLOCK / 16 / 64;
 /// Small programs are quicker with small pages, since a huge one must be cleared whole.
 const HUGE_PAGES_FROM: usize = 512 << 10;
 
-/// The slot sizes, in words. Anything larger takes whole blocks.
+/// The slot sizes, in words. Anything larger takes whole blocks. No object reaches the end of its
+/// block, so the address just past one is never taken for the start of another block's.
 #[rustfmt::skip]
 const SIZES: [u16; CLASSES] = [
     2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 97, 113, 128, 163, 204,
-    256, 315, 409, 512, 682, 1024, 1365, 2048,
+    255, 315, 409, 511, 682, 1023, 1365, 2047,
 ];
 pub(super) const CLASSES: usize = 33;
 
 #[inline(always)]
 pub(super) fn class_of(words: usize) -> Option<usize> {
-    const TABLE: [u8; 2049] = {
-        let (mut table, mut words, mut class) = ([0; 2049], 0, 0);
+    const TABLE: [u8; 2048] = {
+        let (mut table, mut words, mut class) = ([0; 2048], 0, 0);
         while words < table.len() {
             class += (words > SIZES[class] as usize) as usize;
             table[words] = class as u8;
@@ -160,7 +161,7 @@ impl Space {
                 Some(place) => place,
                 None => (self.next_block(class)?, 0),
             };
-            let slots_left = BLOCK / slot_size - word * 64;
+            let slots_left = (BLOCK - 1) / slot_size - word * 64;
             self.classes[class].filling = (slots_left > 64).then_some((index, word + 1));
             let used = &mut self.blocks[index].used[word];
             let free = !*used & u64::MAX >> 64usize.saturating_sub(slots_left);
@@ -198,7 +199,7 @@ impl Space {
     }
 
     pub fn allocate_large(&mut self, words: usize) -> Option<Object> {
-        let count = words.div_ceil(BLOCK / 8);
+        let count = words / (BLOCK / 8) + 1;
         let head = self.claim(count)?;
         for block in &mut self.blocks[head + 1..head + count] {
             block.role = Role::Tail { head: head as u32 };
@@ -272,6 +273,44 @@ impl Space {
         Some(Object::at(self.memory.start() + start))
     }
 
+    /// The object that `address` may lie just past the end of.
+    #[inline]
+    pub fn before(&self, address: usize) -> Option<Object> {
+        let starts_block = address.wrapping_sub(self.memory.start()).is_multiple_of(BLOCK);
+        self.containing(address.wrapping_sub(1)).filter(|_| !starts_block)
+    }
+
+    /// Where the heap's objects lie.
+    pub fn addresses(&self) -> std::ops::Range<usize> {
+        self.memory.start()..self.memory.start() + self.capacity()
+    }
+
+    /// Calls `visit` with the objects among a block's slots that `select` picks from its bitmaps.
+    fn visit(
+        &self,
+        index: usize,
+        select: fn(u64, u64) -> u64,
+        mut visit: impl FnMut(Object, usize),
+    ) {
+        let (block, start) = (&self.blocks[index], self.memory.start() + index * BLOCK);
+        let slot_size = block.slot_size();
+        for (word, (&used, marked)) in block.used.iter().zip(block.marked).enumerate() {
+            let start = start + word * 64 * slot_size;
+            let mut run = Run { free: select(used, marked), start, slot_size };
+            while let Some((object, rest)) = run.take() {
+                visit(object, slot_size);
+                run = rest;
+            }
+        }
+    }
+
+    /// Visits each object that has survived a collection.
+    pub fn for_each_old(&self, mut visit: impl FnMut(Object)) {
+        for index in (0..self.blocks.len()).filter(|&index| self.blocks[index].live > 0) {
+            self.visit(index, |_, marked| marked, |object, _| visit(object));
+        }
+    }
+
     /// Makes every object young again, for a full collection.
     pub fn unmark_all(&mut self) {
         self.classes.iter_mut().for_each(|class| class.roomy.clear());
@@ -287,17 +326,13 @@ impl Space {
     /// Overwrites the dead objects, so that a use of one fails at once.
     pub fn poison(&self) {
         for &index in &self.touched {
-            let (block, start) = (&self.blocks[index], self.memory.start() + index * BLOCK);
-            for (word, (used, marked)) in block.used.iter().zip(block.marked).enumerate() {
-                let slot_size = block.slot_size();
-                let mut dead =
-                    Run { free: used & !marked, start: start + word * 64 * slot_size, slot_size };
-                while let Some((object, rest)) = dead.take() {
-                    (0..slot_size / 8)
-                        .for_each(|word| object.set_word(word, 0xdbdb_dbdb_dbdb_dbdb));
-                    dead = rest;
-                }
-            }
+            self.visit(
+                index,
+                |used, marked| used & !marked,
+                |object, size| {
+                    (0..size / 8).for_each(|word| object.set_word(word, 0xdbdb_dbdb_dbdb_dbdb));
+                },
+            );
         }
     }
 
@@ -318,7 +353,7 @@ impl Space {
                         self.free[index / 64] |= 1 << (index % 64);
                     }
                 }
-                Role::Small { class } if BLOCK - live >= block.slot_size().max(BLOCK / 8) => {
+                Role::Small { class } if BLOCK - live > block.slot_size().max(BLOCK / 8) => {
                     self.classes[usize::from(class)].roomy.push(index);
                 }
                 _ => {}

@@ -5,7 +5,7 @@ use crate::arithmetic::Operator;
 use crate::code::calls::{Call, CallBuiltin};
 use crate::code::operators::Arithmetic;
 use crate::code::{Lazy, Operand};
-use crate::syntax::program::{Kind, NodeId};
+use crate::syntax::program::NodeId;
 use crate::{Builtin, Pos, Result, Value, View};
 
 impl Linker<'_> {
@@ -61,9 +61,7 @@ impl Linker<'_> {
     }
 
     fn known_builtin(&self, id: NodeId) -> Option<&'static Builtin> {
-        let node = self.program.node(id);
-        let value =
-            if node.kind == Kind::Var { self.constant_variable(node.a) } else { self.constant(id) };
+        let value = self.constant_use(id).or_else(|| self.constant(id));
         let View::Function(function) = value?.view() else { return None };
         function.as_builtin()
     }

@@ -4,6 +4,7 @@ use super::Linker;
 use crate::arithmetic::Operator;
 use crate::code::{Body, Capture, Lazy, MAX_ARITY, Speculation};
 use crate::heap::object;
+use crate::source::Global;
 use crate::syntax::program::{FIXED, Kind, NodeId};
 use crate::{Attrs, List, Path, Result, Str, Symbol, Value};
 
@@ -36,20 +37,27 @@ impl Linker<'_> {
     pub(super) fn body(&mut self, id: NodeId, arity: u8) -> &'static Body {
         self.scratch.searches = self.scratch.searches.wrapping_add(1).max(1);
         self.scratch.captures.clear();
-        let mut nodes = self.program.nodes[id as usize..self.program.after(id) as usize].iter();
-        while let Some(node) = nodes.next() {
-            if node.kind == Kind::Var && node.a < id {
-                let variable = &mut self.scratch.variables[node.a as usize];
-                let (binder, from) = (node.a, variable.slot);
-                let is_new = std::mem::replace(&mut variable.met_by, self.scratch.searches)
-                    != self.scratch.searches;
-                if is_new && self.constant_variable(binder).is_none() {
-                    self.scratch.captures.push(Capture { binder, from });
-                }
-            } else if node.kind == Kind::Free && self.file.globals[node.a as usize].is_some() {
-                // A global hides every `with`.
-                let next = self.program.after(id) - nodes.len() as u32;
-                nodes = nodes.as_slice()[(node.b - next) as usize..].iter();
+        let (mut next, end) = (id, self.program.after(id));
+        while next < end {
+            let (at, node) = (next, self.program.node(next));
+            next += 1;
+            let binder = match node.kind {
+                Kind::Var if node.a < id => node.a,
+                Kind::Free => match self.file.globals[node.a as usize] {
+                    Global::FromWith => continue,
+                    global => {
+                        // A global hides every `with`.
+                        next = node.b;
+                        let Global::Scoped = global else { continue };
+                        self.file.scoped_binder(node.a)
+                    }
+                },
+                _ => continue,
+            };
+            let variable = self.variable(binder);
+            if variable.met_by != self.scratch.searches && self.constant_use(at).is_none() {
+                self.scratch.variables[binder as usize].met_by = self.scratch.searches;
+                self.scratch.captures.push(Capture { binder, from: variable.slot });
             }
         }
         let captures = self.ev.arena.slice(self.scratch.captures.iter().copied());
@@ -63,8 +71,12 @@ impl Linker<'_> {
             Kind::Var => {
                 let variable = self.variable(node.a);
                 let slot = variable.is_ready.then_some(Lazy::Var(variable.slot));
-                return Ok(self.constant_variable(node.a).map(Lazy::Constant).or(slot));
+                return Ok(self.constant_use(id).map(Lazy::Constant).or(slot));
             }
+            Kind::Free if let Global::Scoped = self.file.globals[node.a as usize] => {
+                return Ok(Some(Lazy::Var(self.variable(self.file.scoped_binder(node.a)).slot)));
+            }
+            Kind::Select => return Ok(self.constant(id).map(Lazy::Copy)),
             Kind::Int => Value::small_int(node.bits() as i64)
                 .unwrap_or_else(|| ev.constant_number(object::Kind::BigInt, node.bits())),
             Kind::Float => ev.constant_number(object::Kind::Float, node.bits()),
@@ -82,7 +94,7 @@ impl Linker<'_> {
     pub(super) fn constant(&self, id: NodeId) -> Option<Value> {
         let (program, node) = (self.program, self.program.node(id));
         match node.kind {
-            Kind::Free => self.file.globals[node.a as usize],
+            Kind::Free => self.file.globals[node.a as usize].value(),
             Kind::List if node.b == id + 1 => Some(List::empty().into()),
             Kind::Attrs if node.b == id + 1 && self.is_eager => Some(Attrs::empty().into()),
             Kind::Select if node.a == 1 && self.is_eager => {
@@ -96,7 +108,7 @@ impl Linker<'_> {
                 if key.kind != Kind::Key || self.file.symbol(free.name) != Symbol::BUILTINS {
                     return None;
                 }
-                let set = self.file.globals[subject.a as usize]?;
+                let set = self.file.globals[subject.a as usize].value()?;
                 // The collector may replace a thunk in the set, so those are looked up each time.
                 set.as_attrs()?.get(self.file.symbol(key.a)).filter(|value| value.is_function())
             }
@@ -104,11 +116,30 @@ impl Linker<'_> {
         }
     }
 
-    /// The value of a variable that is defined as a [`constant`](Self::constant). It gets no slot.
+    /// The definition of a variable that nothing can replace.
+    #[inline]
+    fn fixed_definition(&self, binder: NodeId) -> Option<NodeId> {
+        let node = self.program.node(binder);
+        (node.kind == Kind::Name && node.flags & FIXED != 0).then_some(node.b)
+    }
+
+    /// The value of a variable that is another name for a [`constant`](Self::constant). It gets no
+    /// slot. One defined as `builtins.name` does, since it is a cell of its own.
     #[inline]
     pub(super) fn constant_variable(&self, binder: NodeId) -> Option<Value> {
-        let node = self.program.node(binder);
-        (node.kind == Kind::Name && node.flags & FIXED != 0).then(|| self.constant(node.b))?
+        let definition = self.fixed_definition(binder)?;
+        (self.program.node(definition).kind != Kind::Select).then(|| self.constant(definition))?
+    }
+
+    /// The value of the variable at `id`, if it need not be read from a slot there.
+    #[inline]
+    pub(super) fn constant_use(&self, id: NodeId) -> Option<Value> {
+        let binder = Some(self.program.node(id)).filter(|node| node.kind == Kind::Var)?.a;
+        match self.program.node(id - 1).kind {
+            // The cell of a function that is being called does not matter.
+            Kind::Call => self.constant(self.fixed_definition(binder)?),
+            _ => self.constant_variable(binder),
+        }
     }
 
     /// Whatever needs no thunk and captures nothing that is not ready.

@@ -15,7 +15,7 @@ use crate::code::operators::{
     Add, Concat, Equal, Interpolate, InterpolatePath, Part, Position, Update,
 };
 use crate::code::sets::{AttrPath, HasAttr, Key, Select, SelectOne, SelectOr, Step};
-use crate::code::{Body, Capture, Code, Lazy, Op, Operand, Slot, with_locals};
+use crate::code::{Body, Capture, Code, Fresh, Lazy, Op, Operand, Slot, with_locals};
 use crate::source::File;
 use crate::syntax::program::{Kind, NodeId};
 use crate::{Evaluator, Observed, Program, Result, Str};
@@ -55,8 +55,9 @@ struct Linker<'a> {
 pub(crate) fn link(ev: &Evaluator, body: &Body) -> Result<Code> {
     let (file, arity) = (body.file, usize::from(body.arity));
     let scratch = &mut *ev.link_scratch.borrow_mut();
-    if scratch.variables.len() < file.program.nodes.len() {
-        scratch.variables.resize(file.program.nodes.len(), Variable::default());
+    let binders = file.program.nodes.len() + file.program.free.len();
+    if scratch.variables.len() < binders {
+        scratch.variables.resize(binders, Variable::default());
     }
     let is_eager = ev.options.observed < Observed::Thunks;
     let program = &file.program;
@@ -81,7 +82,7 @@ impl Linker<'_> {
     fn strict(&mut self, id: NodeId) -> Result<Operand> {
         match self.immediate(id)? {
             Some(Lazy::Var(slot)) => return Ok(Operand::Var(slot)),
-            Some(Lazy::Constant(value)) if !value.is_thunk() => {
+            Some(Lazy::Constant(value) | Lazy::Copy(value)) if !value.is_thunk() => {
                 return Ok(Operand::Constant(value));
             }
             Some(lazy) => return Ok(self.op(lazy)),
@@ -119,11 +120,11 @@ impl Linker<'_> {
             Kind::Call => self.call(id)?,
             Kind::List => {
                 let list = self.list(id)?;
-                self.op(list)
+                self.op(Fresh(list))
             }
             Kind::Lambda | Kind::Pattern => {
                 let function = self.function(id);
-                self.op(function)
+                self.op(Fresh(function))
             }
             Kind::If => {
                 let [condition, then, otherwise] = self.operands(id)?;

@@ -195,6 +195,19 @@ impl Program {
         paths.map(|&node| self.text_of(node)).filter(|path| !path.ends_with(b"/"))
     }
 
+    /// Where in `source`, its text, the first `''` string begins that holds a CRLF. Unlike any
+    /// other string it keeps the carriage return, and so its indentation too.
+    pub fn first_string_with_crlf(&self, source: &[u8]) -> Option<usize> {
+        let has_crlf = |text: &[u8]| memchr::memmem::find(text, b"\r\n").is_some();
+        let is_indented = |node: &&Node| source[node.offset as usize..].starts_with(b"''");
+        memchr::memchr(b'\r', source)?;
+        let strings = self.nodes.iter().filter(|node| node.kind == Kind::String);
+        Some(
+            strings.filter(is_indented).find(|&&node| has_crlf(self.text_of(node)))?.offset
+                as usize,
+        )
+    }
+
     /// The stored form: five lengths, then the five tables, as little-endian 32-bit words.
     pub fn to_bytes(&self) -> Vec<u8> {
         let Self { nodes, free, name_ends, names, text } = self;

@@ -7,7 +7,7 @@
 use std::cell::Cell;
 
 use super::{Tag, Value};
-use crate::heap::object::{Kind, Object, header};
+use crate::heap::object::{FRESH, Kind, Object, header};
 use crate::heap::{Arena, RootVec};
 use crate::{Evaluator, Pos, Symbol};
 
@@ -33,7 +33,7 @@ pub struct Attr {
 
 /// A set that has one layer.
 #[derive(Clone, Copy)]
-pub(super) struct Flat(pub Object);
+pub(crate) struct Flat(pub Object);
 
 static EMPTY: [usize; 2] = [header(Kind::Attrs, 0, 0), align_of::<Symbol>()];
 
@@ -47,7 +47,7 @@ impl Flat {
     #[inline]
     pub fn blank(ev: &Evaluator, len: usize, has_positions: bool) -> Self {
         let names = if has_positions { len } else { len.div_ceil(2) };
-        let flags = if has_positions { HAS_POSITIONS } else { 0 };
+        let flags = FRESH | if has_positions { HAS_POSITIONS } else { 0 };
         let object = ev.heap.allocate(2 + len + names, header(Kind::Attrs, flags, len));
         object.set_word(1, object.place::<Symbol>(2 + len) as usize);
         Self(object)
@@ -96,6 +96,11 @@ impl Flat {
                 *(self.0.word(1) as *mut Pos).add(self.len() + index) = attr.pos;
             }
         }
+    }
+
+    /// Whether its names are those of a literal in the source.
+    pub fn shares_names(self) -> bool {
+        self.0.flags() & SHARED_NAMES != 0
     }
 
     #[inline(always)]
@@ -242,12 +247,13 @@ impl Shape {
         Self(arena.slice((0..2 * len).map(word)))
     }
 
-    /// A set with these names. `value` must force nothing.
+    /// A set with these names, and these `flags` too. `value` must force nothing.
     #[inline(always)]
-    pub fn fill(self, ev: &Evaluator, mut value: impl FnMut(usize) -> Value) -> Attrs {
+    pub fn fill(self, ev: &Evaluator, flags: u8, mut value: impl FnMut(usize) -> Value) -> Attrs {
         let len = self.0.len() / 2;
-        let object =
-            ev.heap.allocate(2 + len, header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES, len));
+        let object = ev
+            .heap
+            .allocate(2 + len, header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES | flags, len));
         object.set_word(1, self.0.as_ptr() as usize);
         (0..len).for_each(|index| object.set_field(2 + index, value(index)));
         Attrs(object)
@@ -337,11 +343,12 @@ impl Evaluator {
         if set.is_empty() {
             return set.into();
         }
-        let shares_names = set.0.kind() == Kind::Attrs && set.0.flags() & SHARED_NAMES != 0;
+        let shares_names = set.0.kind() == Kind::Attrs && Flat(set.0).shares_names();
         let mapped = match shares_names {
             true => {
-                let object =
-                    self.heap.allocate(2 + set.len(), header(Kind::Attrs, SHARED_NAMES, set.len()));
+                let object = self
+                    .heap
+                    .allocate(2 + set.len(), header(Kind::Attrs, SHARED_NAMES | FRESH, set.len()));
                 object.set_word(1, set.0.word(1));
                 Flat(object)
             }

@@ -11,7 +11,7 @@ pub struct Dependency(pub u32);
 
 /// What a string depends on: nothing, one dependency as an integer, or an object with several.
 #[derive(Clone, Copy)]
-pub struct Context(pub(super) Value);
+pub struct Context(pub(crate) Value);
 
 impl Context {
     /// No dependencies.

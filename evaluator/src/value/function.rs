@@ -191,18 +191,25 @@ impl Evaluator {
     #[inline(always)]
     pub fn delay<const N: usize>(&self, function: Value, arguments: [Value; N]) -> Value {
         const { assert!(N >= 1 && N <= 4) };
-        Value::tagged(self.application(Kind::Apply, function, &arguments), Tag::Thunk)
+        Value::tagged(self.application(Kind::Apply, 0, function, &arguments), Tag::Thunk)
     }
 
     /// A builtin with its first argument given. It must take more than one.
     pub fn partial(&self, builtin: &'static Builtin, first: Value) -> Value {
         assert!(builtin.arity() > 1, "'{}' takes one argument", builtin.name);
-        Function(self.application(Kind::Partial, builtin.into(), &[first])).into()
+        Function(self.application(Kind::Partial, 0, builtin.into(), &[first])).into()
     }
 
     #[inline(always)]
-    pub(crate) fn application(&self, kind: Kind, function: Value, arguments: &[Value]) -> Object {
-        let object = self.heap.allocate(2 + arguments.len(), header(kind, 0, 1 + arguments.len()));
+    pub(crate) fn application(
+        &self,
+        kind: Kind,
+        flags: u8,
+        function: Value,
+        arguments: &[Value],
+    ) -> Object {
+        let object =
+            self.heap.allocate(2 + arguments.len(), header(kind, flags, 1 + arguments.len()));
         object.set_field(1, function);
         for (index, &argument) in arguments.iter().enumerate() {
             object.set_field(2 + index, argument);

@@ -2,7 +2,7 @@
 
 use super::{Tag, Value};
 use crate::Evaluator;
-use crate::heap::object::{Kind, Object, header};
+use crate::heap::object::{FRESH, Kind, Object, header};
 
 /// A list, whose items may be thunks.
 #[derive(Clone, Copy)]
@@ -67,7 +67,7 @@ impl Evaluator {
         if len == 0 {
             return List::empty().into();
         }
-        let list = self.heap.allocate(len.saturating_add(1), header(Kind::List, 0, len));
+        let list = self.heap.allocate(len.saturating_add(1), header(Kind::List, FRESH, len));
         self.heap.filling(|| (0..len).for_each(|index| list.set_field(1 + index, item(index))));
         List(list).into()
     }
@@ -89,7 +89,7 @@ impl Evaluator {
         if let Some(whole) = lists().chain([List::empty()]).find(|list| list.len() == len) {
             return whole.into();
         }
-        let (joined, mut next) = (self.heap.allocate(1 + len, header(Kind::List, 0, len)), 1);
+        let (joined, mut next) = (self.heap.allocate(1 + len, header(Kind::List, FRESH, len)), 1);
         for item in lists().flat_map(List::iter) {
             joined.set_field(next, item);
             next += 1;

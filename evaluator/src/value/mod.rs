@@ -11,8 +11,8 @@ mod update;
 
 use std::marker::PhantomData;
 
-pub(crate) use attrs::Shape;
 pub use attrs::{Attr, Attrs, AttrsBuilder};
+pub(crate) use attrs::{Flat, Shape};
 pub use context::{Context, ContextBuilder, Dependency};
 pub use external::{External, Foreign, Record, RecordType};
 pub(crate) use external::{drop_foreign, take_foreign};
@@ -170,6 +170,13 @@ impl Value {
     #[inline(always)]
     pub(crate) fn is_thunk(self) -> bool {
         self.has(Tag::Thunk)
+    }
+
+    /// Whether a forced value is a set, a list or a function.
+    #[inline(always)]
+    pub(crate) fn has_identity(self) -> bool {
+        const TAGS: u8 = 1 << Tag::Attrs as u8 | 1 << Tag::List as u8 | 1 << Tag::Function as u8;
+        TAGS >> (self.0 & 7) & 1 != 0
     }
 
     /// What forcing would give, if that takes no evaluation.

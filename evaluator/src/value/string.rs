@@ -13,7 +13,7 @@ use crate::{Evaluator, Symbol};
 
 /// A string: bytes, and the store paths that they depend on.
 #[derive(Clone, Copy)]
-pub struct Str(pub(super) Object);
+pub struct Str(pub(crate) Object);
 
 const SYMBOL_MASK: usize = 0xff_ffff;
 
@@ -68,6 +68,10 @@ impl Str {
         if (symbol.0 as usize) < SYMBOL_MASK {
             self.0.set_word(0, self.0.word(0) | (symbol.0 as usize + 1) << 8);
         }
+    }
+
+    pub(crate) fn forget_symbol(self) {
+        self.0.set_word(0, self.0.word(0) & !(SYMBOL_MASK << 8));
     }
 }
 

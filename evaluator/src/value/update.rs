@@ -3,11 +3,12 @@
 //! Overlays and `overrideAttrs` keep changing a few attributes of a large set. Copying it each time
 //! would be most of the memory that evaluation takes, so the result is the large set with the
 //! changes as a layer above it. There are never more than two layers: further changes merge into
-//! the upper one, until that is large enough for a copy to be worth it.
+//! the upper one, until that is large enough for a copy to be worth it. What the
+//! upper layer hides is not kept alive by it; the collector sees to that.
 
 use super::attrs::{Attrs, Flat, Merge};
 use crate::Evaluator;
-use crate::heap::object::{Kind, header};
+use crate::heap::object::{FRESH, Kind, header};
 
 /// Smaller sets are always copied.
 const LARGE: usize = 16;
@@ -33,7 +34,7 @@ impl Evaluator {
             Some(_) => right.iter().filter(|attr| left.get(attr.name).is_none()).count(),
             None => right.len() - shared(lower, changes),
         };
-        let object = self.heap.allocate(3, header(Kind::Layered, 0, left.len() + added));
+        let object = self.heap.allocate(3, header(Kind::Layered, FRESH, left.len() + added));
         object.set_field(1, Attrs(lower.0).into());
         object.set_field(2, Attrs(changes.0).into());
         Attrs(object)

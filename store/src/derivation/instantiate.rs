@@ -96,6 +96,11 @@ impl Instantiator {
         self.known.get(derivation).map(|known| &*known.outputs)
     }
 
+    /// Forgets all derivations but those to `keep`. One that is met again is loaded again.
+    pub fn retain(&mut self, keep: impl Fn(&StorePath) -> bool) {
+        self.known.retain(|path, _| keep(path));
+    }
+
     /// Finishes `draft`: the work of `builtins.derivationStrict`.
     pub fn instantiate<S: AsRef<[u8]>>(
         &mut self,

@@ -1,0 +1,2 @@
+{ args, lib }:
+lib.bracket (lib.io.println "acquired") (lib.io.println "released") (_: lib.io.println "used")

@@ -1,0 +1,120 @@
+//! What a script no longer uses comes back, however its loop is written.
+
+use crate::support::{Home, Run, checkout};
+
+/// A field of the status that a script has printed, in megabytes.
+fn megabytes(status: &str, field: &str) -> usize {
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() / 1024
+}
+
+/// Runs steps of `do`, and gives the status of the process after them.
+fn status_after(home: &Home, definitions: &str, steps: &str) -> String {
+    let prelude = "from = i: { head = i; tail = from (i + 1); };
+        large = __listToAttrs (__genList (i: { name = \"k${toString i}\"; value = i; }) 40);
+        repeat = n: f: when (n > 0) (bind (f n) (_: repeat (n - 1) f));";
+    let report = "(bind (io.readFile /proc/self/status) io.print)";
+    home.script(&format!("let {prelude} {definitions} in do [ {steps} {report} ]")).succeeds()
+}
+
+fn peak(definitions: &str, steps: &str) -> usize {
+    megabytes(&status_after(&Home::new(), definitions, steps), "VmHWM:")
+}
+
+#[test]
+fn a_loop_that_makes_cycles() {
+    let step = "let step = { inherit next; left = n - 1; }; next = { previous = step; }; in
+        bind (unit next) (it: do [ (unit 1) (_: loop it.previous.left) ])";
+    assert!(peak(&format!("loop = n: when (n > 0) ({step});"), "(loop 500000)") < 64);
+}
+
+#[test]
+fn a_loop_in_which_each_turn_holds_the_next() {
+    let turn = "join (unit (when true (loop (n + 1))))";
+    assert!(peak(&format!("loop = n: when (n < 1000000) ({turn});"), "(loop 0)") < 64);
+}
+
+#[test]
+fn a_loop_that_names_itself() {
+    let home = Home::new();
+    home.write("status", "x".repeat(200_000));
+    let poll = "poll = do [ (io.readFile \"status\") poll ];";
+    assert!(megabytes(&status_after(&home, poll, "(try (timeout 0.5 poll))"), "VmHWM:") < 64);
+}
+
+#[test]
+fn a_stream_wherever_its_start_happens_to_lie() {
+    let walk = "walk = s: when (s.head < 1500000) (bind (unit s.tail) walk);";
+    for floats in 0..3 {
+        let start = format!("(_: __deepSeq (__genList (i: i * 1.5) {floats}) (walk (from 0)))");
+        assert!(peak(walk, &start) < 72);
+    }
+}
+
+#[test]
+fn a_value_that_an_update_has_replaced() {
+    let walk =
+        "walk = kept: s: if s.head < 1500000 then bind (unit s.tail) (walk kept) else unit kept;
+        strict = state: let kept = state // { rest = null; }; rest = state.rest; in
+            __seq kept (__seq rest (walk kept rest));";
+    assert!(peak(walk, "(_: strict ({ rest = from 0; } // large))") < 72);
+}
+
+#[test]
+fn what_shows_through_any_update_is_kept() {
+    let io = "let base = __listToAttrs (__genList (i: { name = \"k${toString i}\"; value = [ i ]; }) 40);
+        sets = [ (base // { k1 = 0; k2 = 0; }) (base // { k2 = 0; k3 = 0; }) ]; in
+        __deepSeq sets (do [ (unit null) (_: io.print (toString (__concatMap (s: [ s.k1 s.k2 s.k3 s.k4 ]) sets))) ])";
+    let home = Home::new();
+    let output = home.script(io).env("NIX_EXEC_GC_STRESS", "1").succeeds();
+    assert_eq!(output, "0 0 3 4 1 0 0 4");
+}
+
+#[test]
+fn values_given_to_scoped_import() {
+    let home = Home::new();
+    home.write("use.nix", "builtins.stringLength text + n");
+    let turn = "text = __concatStringsSep \"\" (__genList toString 20000);
+        turn = n: let length = scopedImport { inherit n; text = \"${text}.\"; } ./use.nix; in
+            assert length == 88891 + n; unit null;";
+    assert!(megabytes(&status_after(&home, turn, "(repeat 2000 turn)"), "VmHWM:") < 64);
+}
+
+#[test]
+fn names_and_contexts_made_at_run_time() {
+    let long = "x".repeat(150);
+    let turns = [
+        format!(r#"__fromJSON "{{\"{long}${{toString n}}\": 1}}""#),
+        format!(r#"{{ ${{"{long}${{toString n}}"}} = 1; }}"#),
+        format!(r#"__toFile "{long}" (toString n)"#),
+    ];
+    for turn in turns {
+        let (home, turn) = (Home::new(), format!("turn = n: __seq ({turn}) (unit null);"));
+        home.write(".config/nix/nix.conf", "store = dummy://");
+        let [few, many] = [100_000, 300_000].map(|count| {
+            megabytes(&status_after(&home, &turn, &format!("(repeat {count} turn)")), "VmHWM:")
+        });
+        assert!(many < few + 10, "{few} MB, then {many} MB, for {turn}");
+    }
+}
+
+#[test]
+fn a_peak_that_has_passed_whether_the_script_then_works_or_sleeps() {
+    let work = "work = _: __seq (__foldl' (n: x: n + x.a) 0 (__genList (i: { a = i; b = i; }) 2000000)) (unit null);";
+    let busy = "(repeat 100000 (n: __seq (__genList toString 200) (unit null)))";
+    for after in [busy, "(io.sleep 1)"] {
+        let status = status_after(&Home::new(), work, &format!("work {after}"));
+        assert!(
+            megabytes(&status, "VmHWM:") > 100 && megabytes(&status, "VmRSS:") < 72,
+            "{status}"
+        );
+    }
+}
+
+#[test]
+fn the_soaks_loops_run() {
+    for name in ["self", "stream", "state", "names", "fibers"] {
+        let (home, script) = (Home::new(), checkout("bench/soak.nix"));
+        assert_eq!(home.nix_exec().arg(script).args([name, "1000"]).succeeds(), "done\n");
+    }
+}

@@ -3,8 +3,8 @@
 use clap::{Command, ValueEnum};
 use clap_complete::Shell;
 use clap_mangen::Man;
+use nix_exec_base::Context;
 use nix_exec_builtins::Ending;
-use nix_exec_store::Context;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Kind {

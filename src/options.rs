@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::sync::Arc;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, Parser};
+use nix_exec_base::{Config, Level, Log, Settings};
 use nix_exec_builtins::{Ending, Setup};
-use nix_exec_store::{Config, Level, Log, Settings};
 
 /// Parses a command line. `--help` and `--version` end the program with status 0, a mistake with 1.
 pub fn parse<T: Parser>(arguments: Vec<OsString>) -> T {

@@ -95,7 +95,7 @@ fn the_table_has_every_setting_and_alias_of_the_reference() {
     show.current_dir("/").args(["--extra-experimental-features", "nix-command"]);
     let all: serde_json::Value =
         serde_json::from_str(&show.args(["config", "show", "--json"]).succeeds()).unwrap();
-    let table = include_str!("../store/src/settings/table.rs");
+    let table = include_str!("../base/src/settings/table.rs");
     for (name, setting) in all.as_object().unwrap() {
         let aliases = setting["aliases"].as_array().unwrap().iter().map(|it| format!(" | {it}"));
         assert_contains(table, &format!("\n    \"{name}\"{}", String::from_iter(aliases)));

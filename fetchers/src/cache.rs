@@ -14,7 +14,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use nix_exec_store::{Context, Hash};
+use nix_exec_base::Context;
+use nix_exec_store::Hash;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

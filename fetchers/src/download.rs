@@ -4,8 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 
-use nix_exec_store::http::{Request, Response, redact};
-use nix_exec_store::{CaMethod, ContentAddress, Context, ErrorKind, Hash, Store, StorePath};
+use nix_exec_base::{Context, ErrorKind};
+use nix_exec_store::{CaMethod, ContentAddress, Hash, Store, StorePath};
+use nix_exec_transfer::http::{Request, Response, redact};
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{Key, sri};

@@ -4,8 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use nix_exec_store::http::redact;
-use nix_exec_store::{CaMethod, ContentAddress, ErrorKind, Hash, HashAlgo, Store, StorePath};
+use nix_exec_base::ErrorKind;
+use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Store, StorePath};
+use nix_exec_transfer::http::redact;
 
 use crate::download::{Form, Resource};
 use crate::input::Source;

@@ -1,8 +1,9 @@
 //! GitHub, GitLab and SourceHut, which serve a commit as an archive.
 
 use bstr::ByteSlice;
-use nix_exec_store::http::{Request, Response};
-use nix_exec_store::{Config, Store};
+use nix_exec_base::Config;
+use nix_exec_store::Store;
+use nix_exec_transfer::http::{Request, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::cache::Key;

@@ -14,7 +14,7 @@
 //! let input = Input::parse(b"git+https://example.org/repo?ref=main")?;
 //! assert_eq!(input.type_name(), "git");
 //! assert_eq!(input.to_attrs()["url"], Attr::String("https://example.org/repo".into()));
-//! # Ok::<(), nix_exec_store::Error>(())
+//! # Ok::<(), nix_exec_base::Error>(())
 //! ```
 
 mod archive;
@@ -31,7 +31,8 @@ mod tree;
 use std::path::Path;
 use std::time::Duration;
 
-use nix_exec_store::{Cancel, Config, Error, Log, Result, http};
+use nix_exec_base::{Cancel, Config, Error, Log, Result};
+use nix_exec_transfer::http;
 
 use cache::Cache;
 pub use download::Download;
@@ -65,7 +66,7 @@ impl Fetcher {
     /// [`download`](Self::download) in `cache_dir`.
     pub fn new(config: &Config, cache_dir: &Path) -> Result<Self> {
         let Config { settings, log } = config;
-        config.check(nix_exec_store::settings::Stage::Download)?;
+        config.check(nix_exec_base::settings::Stage::Download)?;
         Ok(Self {
             settings: Settings {
                 network: settings.http()?,

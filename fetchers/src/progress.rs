@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::time::{Duration, Instant};
 
-use nix_exec_store::{Activity, Cancel, Log};
+use nix_exec_base::{Activity, Cancel, Log};
 
 use crate::{Fetcher, Result};
 

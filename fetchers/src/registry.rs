@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use nix_exec_store::settings::{Stage, xdg_home};
-use nix_exec_store::{Config, Context};
+use nix_exec_base::settings::{Stage, xdg_home};
+use nix_exec_base::{Config, Context};
 use serde::Deserialize;
 use serde_json::Value;
 

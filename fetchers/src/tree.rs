@@ -13,9 +13,10 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::Path;
 
 use bstr::{BString, ByteSlice};
+use nix_exec_base::Context;
 use nix_exec_store::wire::{MAX_PATH, WireWrite};
 use nix_exec_store::{
-    CaMethod, ContentAddress, Context, Hash, HashAlgo, Hasher, PathInfo, Store, StorePath, Trust,
+    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, PathInfo, Store, StorePath, Trust,
 };
 
 use crate::{Error, Result};

@@ -4,9 +4,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use nix_exec_base::Result;
+use nix_exec_base::settings::xdg_home;
 use nix_exec_builtins::{Ending, Session, Setup, StoreResult, evaluate};
-use nix_exec_store::settings::xdg_home;
-use nix_exec_store::{Result, Store, open_candidates};
+use nix_exec_store::{Store, open_candidates};
 
 use crate::entry::{Slot, digest};
 use crate::packages::host::Host;

@@ -11,8 +11,9 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use nix_exec_base::{Context, Result};
 use nix_exec_store::fs::remove_tree;
-use nix_exec_store::{Context, HashAlgo, Hasher, Result, Store, StorePath};
+use nix_exec_store::{HashAlgo, Hasher, Store, StorePath};
 
 use crate::program::Access;
 use crate::{Goal, Script};

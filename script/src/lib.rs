@@ -13,7 +13,7 @@
 //! assert_eq!(directives.build_command.unwrap(), "cc -o $OUT $SRC");
 //! let names: Vec<_> = directives.build_inputs.iter().map(|input| input.name()).collect();
 //! assert_eq!(names, [Some("gcc"), None]);
-//! # Ok::<(), nix_exec_store::Error>(())
+//! # Ok::<(), nix_exec_base::Error>(())
 //! ```
 
 mod build;

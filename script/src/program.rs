@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use bstr::ByteSlice;
+use nix_exec_base::{Context, Error, Result};
 use nix_exec_store::sandbox::StoreView;
-use nix_exec_store::{Context, Error, Result, Store, StorePath, nar};
+use nix_exec_store::{Store, StorePath, nar};
 
 use crate::Script;
 use crate::entry::Entry;

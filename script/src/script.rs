@@ -4,7 +4,8 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
-use nix_exec_store::{Context, Error, Hash, HashAlgo, Log, Result, nar};
+use nix_exec_base::{Context, Error, Log, Result};
+use nix_exec_store::{Hash, HashAlgo, nar};
 
 use crate::{Directives, recipe};
 

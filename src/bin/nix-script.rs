@@ -8,9 +8,9 @@ use std::process::{Command, ExitCode};
 use clap::{Args, CommandFactory, Parser, ValueHint};
 use nix_exec::options::{self, NixOptions};
 use nix_exec::{generate, print};
+use nix_exec_base::{Context, Error};
 use nix_exec_builtins::Ending;
 use nix_exec_script::{Cache, Directives, Expression, Goal, Script, ShellOptions};
-use nix_exec_store::{Context, Error};
 
 const AFTER_HELP: &str = "\
 A script says how it is built in lines that begin with #!:

@@ -5,8 +5,8 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::parent_id;
 
-use nix_exec_store::Settings;
-use nix_exec_store::settings::{state_dir, xdg_home};
+use nix_exec_base::Settings;
+use nix_exec_base::settings::{state_dir, xdg_home};
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, getppid, pidfd_getfd, pidfd_open};
 
 /// Makes Nix's standard output ours. If that cannot be done safely, standard error takes its place.
@@ -49,7 +49,7 @@ pub fn adopt_settings(settings: &mut Settings) {
     settings.set("restrict-eval", "false");
 
     // Where there is no /nix, `auto` means this store to Nix and `embedded` to us.
-    if settings.get("store").is_none_or(|store| matches!(store, "" | "auto"))
+    if settings.store().is_ok_and(|store| matches!(store, "" | "auto"))
         && !state_dir().exists()
         && let Ok(root) =
             xdg_home("XDG_DATA_HOME", ".local/share").map(|data| data.join("nix/root"))

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::Parser;
+use nix_exec_base::{Cancel, Result};
 use nix_exec_builtins::{Ending, Session, StoreResult, evaluate, select};
-use nix_exec_store::{Cancel, OutputsSpec, Result, Store, Target};
+use nix_exec_store::{OutputsSpec, Store, Target};
 
 use super::expressions::Expressions;
 use super::output;

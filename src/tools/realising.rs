@@ -7,9 +7,8 @@ use std::path::{Component, PathBuf};
 
 use bstr::ByteSlice;
 use clap::Args;
-use nix_exec_store::{
-    Config, Level, Log, OutputName, OutputsSpec, Result, Store, StorePath, Target, follow_to_store,
-};
+use nix_exec_base::{Config, Level, Log, Result};
+use nix_exec_store::{OutputName, OutputsSpec, Store, StorePath, Target, follow_to_store};
 
 #[derive(Args)]
 #[command(about = None, long_about = None)]

@@ -12,9 +12,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::nar::{self, FileType};
 use crate::{
-    CaMethod, Config, ContentAddress, Context, Error, Hash, HashAlgo, Hasher, PathInfo, Result,
-    Store, StoreDir, StorePath, Text, Trust, open,
+    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, PathInfo, Store, StoreDir, StorePath, Text,
+    Trust, open,
 };
+use nix_exec_base::{Config, Context, Error, Result};
 
 /// A batch is sent off at this many objects, or this many bytes.
 const BATCH_OBJECTS: usize = 128;
@@ -56,7 +57,7 @@ impl BatchedStore {
     pub fn new(config: Arc<Config>, read_only: bool) -> Self {
         Self {
             read_only: read_only
-                || config.settings.get("store").is_some_and(|uri| uri.starts_with("dummy://")),
+                || config.settings.store().is_ok_and(|uri| uri.starts_with("dummy://")),
             config,
             store: OnceCell::new(),
             added: RefCell::default(),

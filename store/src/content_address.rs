@@ -3,8 +3,9 @@
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
-use crate::error::bail;
-use crate::{Error, Hash, HashAlgo, Result};
+use crate::{Hash, HashAlgo};
+use nix_exec_base::bail;
+use nix_exec_base::{Error, Result};
 
 /// What is hashed to address a store object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -2,10 +2,9 @@
 
 use std::io::{self, Write};
 
-use crate::error::bail;
-use crate::{
-    Activity, Cancel, Context, Log, PathInfo, Result, Store, StorePath, StorePathSet, Trust,
-};
+use crate::{PathInfo, Store, StorePath, StorePathSet, Trust};
+use nix_exec_base::bail;
+use nix_exec_base::{Activity, Cancel, Context, Log, Result};
 
 /// Progress is reported after this many bytes.
 const STEP: u64 = 256 << 10;

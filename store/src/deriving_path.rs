@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use bstr::ByteSlice;
 
-use crate::error::bail;
-use crate::{Hash, OutputName, Result, StoreDir, StorePath, nix32};
+use crate::{Hash, OutputName, StoreDir, StorePath, nix32};
+use nix_exec_base::Result;
+use nix_exec_base::bail;
 
 /// A store path, or an output of one, or an output of that output, and so on: `a.drv^out^bin`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -7,13 +7,14 @@
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufWriter, Read, Seek, SeekFrom, Write};
 
-use crate::error::bail;
 use crate::stream::TeeWriter;
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Context, Error, Hash, HashAlgo, Hasher, PathInfo, Result, Store, StoreDir, StorePath,
-    StorePathSet, Trust, nar, sort_references_first,
+    Hash, HashAlgo, Hasher, PathInfo, Store, StoreDir, StorePath, StorePathSet, Trust, nar,
+    sort_references_first,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result};
 
 const MAGIC: u64 = 0x4558_494e;
 

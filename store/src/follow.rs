@@ -5,8 +5,9 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::io::Errno;
 
-use crate::error::bail;
-use crate::{Context, Result, Store, StorePath};
+use crate::{Store, StorePath};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result};
 
 /// The kernel's limit too.
 const MAX_LINKS: usize = 40;

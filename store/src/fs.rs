@@ -8,9 +8,9 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{AtFlags, FileType, Timespec, Timestamps, UTIME_OMIT};
 use rustix::io::Errno;
 
-use crate::error::bail;
 use crate::walk::{self, Cursor, Visit, Walk};
-use crate::{Context, Result};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result};
 
 /// Removes whatever is at `path`, read-only folders too. Nothing there is no error. What cannot be
 /// removed does not stop the rest, and the first such entry is reported.

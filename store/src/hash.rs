@@ -8,8 +8,9 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use sha2::Digest;
 
-use crate::error::bail;
-use crate::{Error, Result, nix32};
+use crate::nix32;
+use nix_exec_base::bail;
+use nix_exec_base::{Error, Result};
 
 /// Writes padding; reads, as Nix does, without minding it or stray bits.
 const BASE64: GeneralPurpose = GeneralPurpose::new(

@@ -44,23 +44,18 @@ mod batched;
 mod build;
 mod builders;
 mod cache;
-mod cancel;
-pub mod compression;
 mod content_address;
 mod copy;
 mod daemon;
 pub mod derivation;
 mod deriving_path;
-mod error;
 pub mod export;
 mod follow;
 pub mod fs;
 #[cfg(test)]
 mod fuzz;
 mod hash;
-pub mod http;
 pub mod local;
-mod log;
 pub mod nar;
 mod nix32;
 mod open;
@@ -68,9 +63,9 @@ mod parameters;
 mod path_info;
 mod protocol;
 mod references;
+mod released;
 pub mod sandbox;
 pub mod serve;
-pub mod settings;
 mod signature;
 mod store;
 mod store_dir;
@@ -78,34 +73,24 @@ mod store_path;
 mod stream;
 #[cfg(test)]
 mod testing;
-mod threads;
 mod uri;
 mod walk;
 pub mod wire;
 
 pub use batched::{BatchedStore, Filter};
 pub use build::{Missing, hooks};
-pub use cancel::{Cancel, CancelWaker};
 pub use content_address::{CaMethod, ContentAddress};
 pub use copy::copy_closure;
 pub use derivation::Derivation;
 pub use deriving_path::{DerivingPath, OutputsSpec, Target, placeholder};
-pub use error::{Context, Error, ErrorKind, Result};
 pub use follow::follow_to_store;
 pub use hash::{Hash, HashAlgo, Hasher};
 pub use local::LocalStore;
-pub use log::{Activity, Level, Log};
 pub use open::{open, open_candidates, open_until, open_uri};
 pub use path_info::{PathInfo, Text};
-pub use settings::Settings;
-pub use store::{
-    Config, MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first,
-};
+#[doc(hidden)]
+pub use released::*;
+pub use store::{MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first};
 pub use store_dir::StoreDir;
 pub use store_path::{OutputName, StorePath, StorePathSet};
 pub use uri::StoreUri;
-
-/// Locks `mutex`. A panic elsewhere is reported where it happened, not again here.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

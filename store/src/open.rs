@@ -7,11 +7,12 @@ use rustix::fs::{Access, access};
 
 use crate::cache::BinaryCache;
 use crate::daemon::DaemonStore;
-use crate::error::bail;
 use crate::local::{Layout, LocalStore};
-use crate::settings::{Stage, daemon_socket, state_dir, variable};
 use crate::store::invalid_path;
-use crate::{Cancel, Config, PathInfo, Result, Store, StoreDir, StorePath, StoreUri, parameters};
+use crate::{PathInfo, Store, StoreDir, StorePath, StoreUri, parameters};
+use nix_exec_base::bail;
+use nix_exec_base::settings::{Stage, daemon_socket, state_dir, variable};
+use nix_exec_base::{Cancel, Config, Result};
 
 /// Opens the store that the setting `store` names.
 pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::error::bail;
-use crate::{Config, Result, StoreUri, http};
+use crate::StoreUri;
+use nix_exec_base::bail;
+use nix_exec_base::{Config, Result};
+use nix_exec_transfer::http;
 
 /// Those that every store takes. Only a local store has a use for `system-features`, and the last
 /// two only make Nix faster.

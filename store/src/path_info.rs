@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::{
-    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, Result, StoreDir, StorePath, StorePathSet,
-    nar,
+    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, StoreDir, StorePath, StorePathSet, nar,
 };
+use nix_exec_base::Result;
 
 /// The record of one valid path.
 #[derive(Clone, Debug, PartialEq, Eq)]

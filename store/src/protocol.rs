@@ -6,12 +6,12 @@ use std::io::{Read, Write};
 use bstr::ByteSlice;
 
 use crate::derivation::{Inputs, Output};
-use crate::error::bail;
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Derivation, Error, ErrorKind, Hash, HashAlgo, MAX_DERIVATION_SIZE, OutputName, PathInfo,
-    Result, StoreDir, StorePath,
+    Derivation, Hash, HashAlgo, MAX_DERIVATION_SIZE, OutputName, PathInfo, StoreDir, StorePath,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Error, ErrorKind, Result};
 
 /// The longest message or log line that is read.
 pub(crate) const MAX_MESSAGE: usize = 16 << 20;

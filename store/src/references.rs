@@ -5,9 +5,8 @@ use std::path::Path;
 
 use rustc_hash::FxHashMap;
 
-use crate::{
-    CaMethod, Context, Hash, HashAlgo, Hasher, Result, StorePath, StorePathSet, nar, nix32,
-};
+use crate::{CaMethod, Hash, HashAlgo, Hasher, StorePath, StorePathSet, nar, nix32};
+use nix_exec_base::{Context, Result};
 
 const LEN: usize = StorePath::HASH_LEN;
 

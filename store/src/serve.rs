@@ -12,14 +12,14 @@ use std::time::SystemTime;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::derivation::Instantiator;
-use crate::error::bail;
 use crate::export::{export, import};
 use crate::protocol::{read_derivation, read_info, status};
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Cancel, Config, Derivation, Error, ErrorKind, OutputPaths, OutputsSpec, Result, Store,
-    StorePath, StorePathSet, Target, Trust, open,
+    Derivation, OutputPaths, OutputsSpec, Store, StorePath, StorePathSet, Target, Trust, open,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Config, Error, ErrorKind, Result};
 
 const CLIENT_MAGIC: u64 = 0x390c_9deb;
 const SERVER_MAGIC: u64 = 0x5452_eecb;

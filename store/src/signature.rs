@@ -7,8 +7,9 @@ use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD};
 use base64::{Engine, alphabet};
 use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
 
-use crate::error::bail;
-use crate::{Config, Context, Error, PathInfo, Result, StoreDir};
+use crate::{PathInfo, StoreDir};
+use nix_exec_base::bail;
+use nix_exec_base::{Config, Context, Error, Result};
 
 /// As lenient as Nix: the data ends at the first `=`, if there is one.
 pub(crate) fn decode_base64(text: &str) -> Option<Vec<u8>> {

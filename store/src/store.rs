@@ -5,35 +5,16 @@ use std::collections::btree_map::Entry;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use crate::error::bail;
 use crate::local::LocalStore;
-use crate::settings::Stage;
 use crate::{
-    CaMethod, Cancel, ContentAddress, Context, Derivation, Error, ErrorKind, HashAlgo, Hasher, Log,
-    Missing, OutputName, PathInfo, Result, Settings, StoreDir, StorePath, StorePathSet, Target,
-    Text, nar,
+    CaMethod, ContentAddress, Derivation, HashAlgo, Hasher, Missing, OutputName, PathInfo,
+    StoreDir, StorePath, StorePathSet, Target, Text, nar,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Context, Error, ErrorKind, Result};
 
 /// The largest `.drv` file that is read.
 pub const MAX_DERIVATION_SIZE: usize = 256 << 20;
-
-/// What a store is opened with.
-#[derive(Clone, Default)]
-pub struct Config {
-    /// The user's settings.
-    pub settings: Settings,
-    /// Where messages and progress go.
-    pub log: Log,
-}
-
-impl Config {
-    /// Call it on coming to `stage`. Of the settings that bear on that and are not honoured, it
-    /// warns once, or fails if going on could lose data or trust.
-    pub fn check(&self, stage: Stage) -> Result<()> {
-        self.settings.objections(stage)?.iter().for_each(|warning| self.log.warn_once(warning));
-        Ok(())
-    }
-}
 
 /// The paths of a derivation's outputs.
 pub type OutputPaths = BTreeMap<OutputName, StorePath>;

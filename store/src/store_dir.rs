@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use bstr::ByteSlice;
 
-use crate::error::bail;
 use crate::hash::base16;
-use crate::settings::{utf8, variable};
 use crate::{
-    CaMethod, ContentAddress, Context, Hash, HashAlgo, Hasher, OutputName, Result, StorePath,
-    StorePathSet,
+    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, OutputName, StorePath, StorePathSet,
 };
+use nix_exec_base::bail;
+use nix_exec_base::settings::{utf8, variable};
+use nix_exec_base::{Context, Result};
 
 /// The folder in which paths are *named*, `/nix/store` by default. It feeds every path's hash.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

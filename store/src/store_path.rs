@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use bstr::ByteSlice;
 
-use crate::error::bail;
-use crate::{Context, Result, nix32};
+use crate::nix32;
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result};
 
 /// A sorted set of store paths.
 pub type StorePathSet = BTreeSet<StorePath>;

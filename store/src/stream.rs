@@ -4,7 +4,7 @@ use std::io::{self, Cursor, Read, Write};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-use crate::Result;
+use nix_exec_base::Result;
 
 const CHUNK: usize = 256 * 1024;
 
@@ -112,7 +112,7 @@ impl Read for Chunks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Error;
+    use nix_exec_base::Error;
 
     #[test]
     fn every_byte_arrives() {

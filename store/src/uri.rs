@@ -6,9 +6,10 @@ use std::str::FromStr;
 
 use percent_encoding::percent_decode_str;
 
-use crate::error::bail;
-use crate::settings::parse_flag;
-use crate::{Error, Result, StoreDir};
+use crate::StoreDir;
+use nix_exec_base::bail;
+use nix_exec_base::settings::parse_flag;
+use nix_exec_base::{Error, Result};
 
 /// The address of a store: `SCHEME://LOCATION?KEY=VALUE&…`.
 ///

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RawDir, Stat, fstat, openat};
 
-use crate::{Context, Result};
+use nix_exec_base::{Context, Result};
 
 /// At least two, so that `..` is looked up only in a folder that has proved to be searchable.
 const OPEN_FOLDERS: usize = 3;

@@ -3,8 +3,9 @@
 
 use std::io::{self, Read, Write};
 
-use crate::error::bail;
-use crate::{Error, ErrorKind, Result, StoreDir, StorePath, StorePathSet};
+use crate::{StoreDir, StorePath, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::{Error, ErrorKind, Result};
 
 /// The longest file name or store path that is read.
 pub const MAX_PATH: usize = 4096;

@@ -10,7 +10,7 @@ mod zip;
 use std::io::{self, BufReader, Read};
 
 use bstr::ByteSlice;
-use nix_exec_store::compression::Format;
+use nix_exec_transfer::compression::Format;
 
 use crate::input::url::Url;
 use crate::tree::{self, Folder, Node, Spool, Tree};

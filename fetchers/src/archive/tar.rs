@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 
 use bstr::ByteSlice;
-use nix_exec_store::Context;
+use nix_exec_base::Context;
 
 use super::sparse::Sparse;
 use super::{Exact, Members, unsupported_type, until_nul};

@@ -6,8 +6,8 @@ use std::io::{self, BufReader, Read, Seek, SeekFrom};
 
 use bstr::ByteSlice;
 use flate2::{Crc, CrcReader};
-use nix_exec_store::Context;
-use nix_exec_store::compression::Format;
+use nix_exec_base::Context;
+use nix_exec_transfer::compression::Format;
 
 use super::{Exact, Members, unsupported_type, until_nul};
 use crate::tree::{self, Folder, MAX_BYTES, Node};

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use gix::ObjectId;
-use nix_exec_store::Context;
-use nix_exec_store::http::redact;
+use nix_exec_base::Context;
+use nix_exec_transfer::http::redact;
 
 use super::attributes::Export;
 use super::export::Exporter;

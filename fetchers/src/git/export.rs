@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use bstr::{BStr, BString, ByteSlice};
 use gix::ObjectId;
 use gix::objs::tree::EntryKind;
-use nix_exec_store::Context;
+use nix_exec_base::Context;
 
 use super::attributes::{self, Export, Source};
 use super::local::explain_missing;

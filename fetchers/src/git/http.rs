@@ -10,8 +10,8 @@ use std::rc::Rc;
 
 use gix_transport::client::AuthenticationRequired;
 use gix_transport::client::blocking_io::http::{GetResponse, Http, PostBodyDataKind, PostResponse};
-use nix_exec_store::compression::Decoder;
-use nix_exec_store::http::{Body, Client, Request, Response};
+use nix_exec_transfer::compression::Decoder;
+use nix_exec_transfer::http::{Body, Client, Request, Response};
 
 pub(super) struct Backend {
     client: Client,

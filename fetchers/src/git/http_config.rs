@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use bstr::{BString, ByteSlice};
-use nix_exec_store::http::{self, Client};
+use nix_exec_transfer::http::{self, Client};
 use url::Url;
 
 use crate::{Error, Fetcher, Result};

@@ -5,7 +5,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 use gix::ObjectId;
 use gix::sec::Permission;
-use nix_exec_store::Context;
+use nix_exec_base::Context;
 
 use super::Explain;
 use crate::{Error, Result};

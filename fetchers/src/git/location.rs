@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use bstr::ByteSlice;
 use gix::url::Scheme;
-use nix_exec_store::http::redact;
+use nix_exec_transfer::http::redact;
 use percent_encoding::percent_decode;
 
 use crate::{Error, Result};

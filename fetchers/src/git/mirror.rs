@@ -154,7 +154,7 @@ impl<'a> Mirror<'a> {
     }
 
     fn fetch(&self, refspecs: &[String]) -> Result<Answer> {
-        let shown = nix_exec_store::http::redact(self.url);
+        let shown = nix_exec_transfer::http::redact(self.url);
         let relay = Relay::new(self.fetcher.progress(format!("fetching '{shown}'")));
         let remote = self.repository.remote_at(self.url).explain()?.with_fetch_tags(Tags::None);
         let remote = remote.with_refspecs(refspecs.iter().map(|spec| &**spec), Direction::Fetch);

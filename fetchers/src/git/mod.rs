@@ -20,7 +20,7 @@ mod worktree;
 pub use checkout::Checkout;
 use gix::ObjectId;
 use local::open_local;
-use nix_exec_store::Context;
+use nix_exec_base::Context;
 
 use crate::{Error, Result};
 

@@ -9,7 +9,7 @@ use gix::remote::Direction;
 use gix::url::Scheme;
 use gix_transport::client::blocking_io::{Transport, connect, http};
 use gix_transport::client::git::{ConnectMode, blocking_io::Connection};
-use nix_exec_store::Context;
+use nix_exec_base::Context;
 
 use super::Explain;
 use super::http_config::HttpConfig;

@@ -12,7 +12,8 @@ use gix::ObjectId;
 use gix::filter::plumbing::Pipeline;
 use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
 use gix::index::entry::{Flags, Mode, Stat};
-use nix_exec_store::{Context, Hash, HashAlgo, Hasher};
+use nix_exec_base::Context;
+use nix_exec_store::{Hash, HashAlgo, Hasher};
 
 use super::attributes::{self, Export, Source, WorktreeRules};
 use super::local::open_worktree;

@@ -5,8 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nix_exec_base::Result;
 use nix_exec_fetchers::Checkout;
-use nix_exec_store::Result;
 
 use crate::origin::{Answer, Asked, Repo, Server, listing};
 use crate::{Scene, assert_fails};

@@ -4,9 +4,10 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use nix_exec_base::{ErrorKind, Result};
 use nix_exec_fetchers::{Download, Input};
-use nix_exec_store::compression::Compression;
-use nix_exec_store::{ErrorKind, Hash, Result};
+use nix_exec_store::Hash;
+use nix_exec_transfer::compression::Compression;
 use tar::EntryType;
 
 use crate::origin::{Answer, Repo, Server, listing};

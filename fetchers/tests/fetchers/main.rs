@@ -8,8 +8,8 @@ mod origin;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use nix_exec_base::{Config, Level, Log, Settings};
 use nix_exec_fetchers::Fetcher;
-use nix_exec_store::{Config, Level, Log, Settings};
 
 /// A temporary folder that holds a test's origins, cache and store.
 struct Scene {
@@ -49,7 +49,7 @@ impl Drop for Scene {
 }
 
 #[track_caller]
-fn assert_fails<T: std::fmt::Debug>(result: nix_exec_store::Result<T>, expected: &str) {
+fn assert_fails<T: std::fmt::Debug>(result: nix_exec_base::Result<T>, expected: &str) {
     let message = result.unwrap_err().to_string();
     assert!(message.contains(expected), "expected {expected:?} in: {message}");
 }

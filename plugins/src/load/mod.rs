@@ -18,6 +18,7 @@ use std::sync::{Mutex, PoisonError};
 
 use bstr::ByteSlice;
 use libloading::os::unix::{Library, RTLD_LAZY, RTLD_LOCAL, RTLD_NOW};
+use nix_exec_base::reason;
 use nix_exec_evaluator::{Error, Result};
 
 use crate::FAILURE;
@@ -52,11 +53,11 @@ pub fn function(file: &Path, symbol: &[u8], locate: Locate) -> Result<PrimOpFun>
 }
 
 fn open(file: &Path, real: &Path, locate: Locate) -> Result<Library> {
-    let dynamic = Dynamic::read(real).map_err(|error| cannot_load(file, &error))?;
+    let dynamic = Dynamic::read(real).map_err(|error| cannot_load(file, reason(error)))?;
     let libraries = needs::displaced(file, dynamic, locate)?;
     let entry = match libraries.is_empty() {
         true => real.into(),
-        false => gather(real, libraries).map_err(|error| cannot_load(file, &error))?,
+        false => gather(real, libraries).map_err(|error| cannot_load(file, reason(error)))?,
     };
     // With RTLD_NOW a missing symbol is an error here, and not a crash later.
     // SAFETY: the script asks for this library's code to run.
@@ -83,8 +84,6 @@ fn is_loaded(name: &OsStr) -> bool {
     unsafe { Library::open(Some(name), RTLD_LAZY | libc::RTLD_NOLOAD) }.is_ok()
 }
 
-fn cannot_load(file: &Path, reason: &dyn std::error::Error) -> Error {
-    let reason = reason.to_string();
-    let reason = reason.split_once(" (os error").map_or(&*reason, |(reason, _)| reason);
+fn cannot_load(file: &Path, reason: impl std::fmt::Display) -> Error {
     FAILURE.error(format!("cannot load the plugin '{}': {reason}", file.display()))
 }

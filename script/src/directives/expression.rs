@@ -1,7 +1,7 @@
 //! The pieces of Nix code in directives.
 
+use nix_exec_base::{Error, Result};
 use nix_exec_evaluator::{Dialect, Program};
-use nix_exec_store::{Error, Result};
 use rnix::SyntaxKind::{self, *};
 use rnix::{Root, SyntaxNode};
 

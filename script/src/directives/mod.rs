@@ -11,8 +11,8 @@ use std::path::PathBuf;
 
 use bstr::{BString, ByteSlice};
 pub use expression::Expression;
+use nix_exec_base::{Context, Error, Result};
 use nix_exec_evaluator::nearest;
-use nix_exec_store::{Context, Error, Result};
 use serde_json::{Value, json};
 
 const KEYS: &[&str] = &[

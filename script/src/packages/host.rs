@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use bstr::ByteSlice;
+use nix_exec_base::Settings;
 use nix_exec_builtins::text_source;
 use nix_exec_evaluator::{Evaluator, Result, Value};
-use nix_exec_store::Settings;
 
 use crate::{Directives, Expression, recipe};
 
@@ -33,7 +33,7 @@ impl Host {
         let names = directives.inputs().filter_map(Expression::name);
         let found = names.filter_map(|name| Some((name.to_owned(), Installed::find(name)?)));
         let host = Self(found.collect());
-        if settings.get("allowed-system-deps").is_none() {
+        if !settings.is_set("allowed-system-deps") {
             host.0.values().for_each(|it| settings.set("extra-allowed-system-deps", &it.folder));
         }
         host

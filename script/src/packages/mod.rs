@@ -9,8 +9,9 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use bstr::{BString, ByteSlice};
+use nix_exec_base::Result;
 use nix_exec_builtins::{Place, Setup, places_of};
-use nix_exec_store::{Result, Store};
+use nix_exec_store::Store;
 
 use crate::locate::locate;
 
@@ -24,7 +25,7 @@ pub(crate) fn fingerprint(setup: &Setup, store: &dyn Store) -> Result<Option<BSt
         match place {
             // Only a download tells whether it moved, and that is due as often as Nix would ask.
             Place::Url(url) => {
-                let period = setup.config.settings.value("tarball-ttl", 3600)?;
+                let period = setup.config.settings.tarball_ttl()?;
                 let period = Duration::from_secs(period).as_nanos();
                 let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
                 print.push(format!("{:?} {}", url.as_bstr(), now / period.max(1)));

@@ -8,8 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bstr::{ByteSlice, ByteVec};
+use nix_exec_base::{Error, Result};
 use nix_exec_evaluator::write_string;
-use nix_exec_store::{Error, Result};
 
 use crate::{Directives, Expression, Script};
 

@@ -200,6 +200,6 @@ pub struct Modifiers {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    nix_exec_store::settings::parse_size(text)
+    nix_exec_base::settings::parse_size(text)
         .ok_or("expected a number, perhaps with K, M, G or T after it")
 }

@@ -14,12 +14,13 @@ use std::sync::Arc;
 
 use bstr::ByteSlice;
 use flags::Flags;
+use nix_exec_base::{Cancel, Config, Error, Result};
 use nix_exec_builtins::{Ending, Session, evaluate};
 use nix_exec_io_monad::die_of;
 use nix_exec_store::serve::{Access, serve};
 use nix_exec_store::{
-    CaMethod, Cancel, Config, ContentAddress, Error, Hash, HashAlgo, LocalStore, Result, Store,
-    StorePath, StorePathSet, export, follow_to_store, nar,
+    CaMethod, ContentAddress, Hash, HashAlgo, LocalStore, Store, StorePath, StorePathSet, export,
+    follow_to_store, nar,
 };
 
 use nix_exec::options;

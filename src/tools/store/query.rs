@@ -1,8 +1,7 @@
 //! `nix-store --query`.
 
-use nix_exec_store::{
-    Error, OutputsSpec, Result, StorePath, StorePathSet, Target, sort_references_first,
-};
+use nix_exec_base::{Error, Result};
+use nix_exec_store::{OutputsSpec, StorePath, StorePathSet, Target, sort_references_first};
 
 use super::Tool;
 
@@ -145,7 +144,7 @@ impl Tool<'_> {
     fn print_roots(&mut self, paths: Vec<StorePath>) -> Result<()> {
         let (store, settings) = (self.store, &self.config.settings);
         let (keep_derivations, keep_outputs) =
-            (settings.flag("keep-derivations", true)?, settings.flag("keep-outputs", false)?);
+            (settings.keep_derivations()?, settings.keep_outputs()?);
         let keepers = reach(paths, |path| {
             let mut next = store.referrers(path)?;
             if keep_outputs {

@@ -2,7 +2,8 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use nix_exec_store::{OutputName, Result, Target};
+use nix_exec_base::Result;
+use nix_exec_store::{OutputName, Target};
 
 use super::Tool;
 use crate::tools::realising::parse_target;

@@ -2,8 +2,8 @@
 
 use std::os::unix::ffi::OsStrExt;
 
+use nix_exec_base::{Error, Level, Result};
 use nix_exec_store::local::{Freed, Root, verify_path};
-use nix_exec_store::{Error, Level, Result};
 
 use super::Tool;
 

@@ -4,7 +4,8 @@
 use bstr::ByteSlice;
 use serde_json::{Map, Value};
 
-use crate::{Derivation, Error, Result, Settings};
+use crate::Derivation;
+use nix_exec_base::{Error, Result, Settings};
 
 pub(crate) struct Attrs<'a> {
     derivation: &'a Derivation,
@@ -80,7 +81,6 @@ impl<'a> Attrs<'a> {
         // What is built from the host's own tools is not what a cache would have under that name.
         let uses_host = self.strings("__buildSystemDeps")?.is_some_and(|paths| !paths.is_empty());
         Ok(!uses_host
-            && (settings.flag("always-allow-substitutes", false)?
-                || self.flag("allowSubstitutes", true)?))
+            && (settings.always_allow_substitutes()? || self.flag("allowSubstitutes", true)?))
     }
 }

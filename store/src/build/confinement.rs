@@ -11,38 +11,25 @@ use bstr::ByteSlice;
 
 use super::attrs::Attrs;
 use super::job::Build;
-use super::schedule::system_features;
-use crate::error::bail;
 use crate::fs::create_folder;
 use crate::local::LocalStore;
 use crate::sandbox::{self, Jail};
-use crate::settings::variable;
-use crate::{Config, Context, Result, Store, StorePathSet};
-
-/// The default of `allowed-system-deps`: the system's programs and libraries.
-const SYSTEM_FOLDERS: &[&str] = &[
-    "/bin",
-    "/etc/alternatives",
-    "/etc/ld.so.cache",
-    "/lib",
-    "/lib32",
-    "/lib64",
-    "/libx32",
-    "/sbin",
-    "/usr",
-];
+use crate::{Store, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::settings::{Sandbox, variable};
+use nix_exec_base::{Config, Context, Result};
 
 /// A store whose paths do not lie where they are named can be built in only through a sandbox.
 pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<bool> {
     let (config, layout) = (store.config(), store.layout());
     let opts_out = attrs.flag("__noChroot", false)?;
-    let wanted = match config.settings.get("sandbox") {
-        Some("relaxed") => !opts_out,
-        _ if !config.settings.flag("sandbox", true)? => false,
-        _ if opts_out => {
+    let wanted = match config.settings.sandbox()? {
+        Sandbox::Relaxed => !opts_out,
+        Sandbox::Off => false,
+        Sandbox::On if opts_out => {
             bail!("it has '__noChroot' set, but that's not allowed when 'sandbox' is 'true'")
         }
-        _ => true,
+        Sandbox::On => true,
     };
     if !wanted && !layout.is_diverted() {
         return Ok(false);
@@ -56,7 +43,7 @@ pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<boo
             layout.real.display()
         );
     }
-    if !config.settings.flag("sandbox-fallback", true)? {
+    if !config.settings.sandbox_fallback()? {
         bail!(
             "this machine forbids the namespaces that a sandbox needs ({reason}); try '--option sandbox false'"
         );
@@ -77,7 +64,7 @@ fn accept_hosts_proc(config: &Config) -> Result<()> {
     static WARNED: Once = Once::new();
     let Err(reason) = sandbox::own_proc() else { return Ok(()) };
     let problem = format!("this machine forbids a sandbox its own /proc ({reason})");
-    if !config.settings.flag("sandbox-fallback", true)? {
+    if !config.settings.sandbox_fallback()? {
         bail!("{problem}; try '--option sandbox-fallback true'");
     }
     WARNED.call_once(|| config.log.warn(format_args!("{problem}, so builders see the host's")));
@@ -90,8 +77,7 @@ pub(super) fn system_dependencies(build: &Build<'_>) -> Result<Vec<PathBuf>> {
     if wanted.is_empty() {
         return Ok(Vec::new());
     }
-    let default: Vec<_> = SYSTEM_FOLDERS.iter().map(OsStr::new).collect();
-    let allowed = build.store.config().settings.paths("allowed-system-deps", &default);
+    let allowed = build.store.config().settings.allowed_system_deps();
     let allowed: Vec<_> =
         allowed.into_iter().filter_map(|folder| fs::canonicalize(folder).ok()).collect();
     let check = |path: String| {
@@ -142,8 +128,8 @@ pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Ja
             .or_else(|| variable("SSL_CERT_FILE"));
         jail.share_network(certificates.as_deref());
     }
-    let kvm = system_features(settings).contains("kvm");
-    jail.furnish(inside, settings.get("sandbox-dev-shm-size").unwrap_or("50%"), kvm);
+    let kvm = settings.system_features().contains(&"kvm");
+    jail.furnish(inside, settings.sandbox_dev_shm_size()?, kvm);
     Ok(jail)
 }
 
@@ -151,7 +137,7 @@ pub(super) fn jail(build: &Build<'_>, folder: &Path, inside: &Path) -> Result<Ja
 /// Yields the closure of those that are in the store.
 fn share_sandbox_paths(store: &LocalStore, jail: &mut Jail) -> Result<StorePathSet> {
     let mut in_store = StorePathSet::new();
-    for entry in store.config().settings.paths("sandbox-paths", &[]) {
+    for entry in store.config().settings.sandbox_paths() {
         let entry = entry.as_bytes();
         let (entry, optional) =
             entry.strip_suffix(b"?").map_or((entry, false), |entry| (entry, true));

@@ -12,11 +12,13 @@ use serde_json::{Value, json};
 
 use super::job::Build;
 use crate::derivation::Addressing;
-use crate::error::bail;
 use crate::export::registration;
 use crate::fs::set_mode;
 use crate::sandbox::Program;
-use crate::{Context, Error, Hash, PathInfo, Result, Store, StorePathSet};
+use crate::{Hash, PathInfo, Store, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::settings::BuilderEnv;
+use nix_exec_base::{Context, Error, Result};
 
 type Variables = BTreeMap<BString, BString>;
 
@@ -34,30 +36,24 @@ pub(super) fn prepare(build: &Build<'_>, folder: &Path, inside: &Path) -> Result
         env.iter().map(|(name, value)| [fill(name), fill(value)].join(&b'=')).collect();
     let args: Vec<_> = derivation.args.iter().map(fill).collect();
     let narrow = derivation.system == "i686-linux" && cfg!(target_arch = "x86_64");
-    let filtered = build.store.config().settings.flag("filter-syscalls", true)?;
+    let filtered = build.store.config().settings.filter_syscalls()?;
     Ok(Program::new(&fill(&derivation.builder), &args, &env, narrow)?.filtered(filtered))
 }
 
 /// The derivation's `own` variables, between the defaults below them and the facts above them.
 fn variables(build: &Build<'_>, own: Variables, top: &Path) -> Result<Variables> {
     let settings = &build.store.config().settings;
-    let zb = match settings.get("builder-env") {
-        None | Some("nix") => false,
-        Some("zb") => true,
-        Some(other) => {
-            bail!("setting 'builder-env' has invalid value '{other}'; it takes 'nix' or 'zb'")
-        }
-    };
+    let zb = settings.builder_env()? == BuilderEnv::Zb;
     let top = top.as_os_str().as_bytes();
     let store = build.store.dir().as_str().as_bytes();
-    let cores = settings.cores()?.to_string();
+    let cores = settings.build_cores()?.to_string();
     let collect = |pairs: &[(&str, &[u8])]| {
         pairs.iter().map(|&(name, value)| (name.into(), value.into())).collect::<Variables>()
     };
 
     let mut defaults = collect(&[
         ("HOME", b"/homeless-shelter"),
-        ("NIX_BUILD_CORES", settings.get("cores").unwrap_or(&cores).as_bytes()),
+        ("NIX_BUILD_CORES", cores.as_bytes()),
         ("NIX_STORE", store),
         ("PATH", b"/path-not-set"),
     ]);

@@ -9,15 +9,14 @@ use std::time::{Duration, Instant};
 
 use super::job::Build;
 use super::monitor::Monitor;
-use crate::compression::Compression;
 use crate::derivation::Addressing;
-use crate::error::bail;
 use crate::fs::{remove_tree, set_mode};
-use crate::http::Client;
-use crate::settings::Stage;
-use crate::{
-    Activity, CaMethod, Cancel, Context, Error, ErrorKind, OutputName, Result, Store, nar,
-};
+use crate::{CaMethod, OutputName, Store, nar};
+use nix_exec_base::bail;
+use nix_exec_base::settings::Stage;
+use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Result};
+use nix_exec_transfer::compression::Compression;
+use nix_exec_transfer::http::Client;
 
 pub(super) fn run(build: &Build<'_>, monitor: &mut Monitor, cancel: &Cancel) -> Result<()> {
     fetch(build, monitor, cancel).map_err(|error| {

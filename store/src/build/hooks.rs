@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::local::LocalStore;
-use crate::{Cancel, Config, Derivation, OutputPaths, Result, StorePath, StorePathSet};
+use crate::{Derivation, OutputPaths, StorePath, StorePathSet};
+use nix_exec_base::{Cancel, Config, Result};
 
 /// A source of paths that were built elsewhere.
 pub trait Substituter: Send + Sync {

@@ -13,10 +13,8 @@ use super::{confinement, environment, failure, fetchurl, outputs};
 use crate::derivation::{Addressing, Output};
 use crate::fs::{create_folder, if_found, remove_tree, set_mode};
 use crate::local::{LocalStore, PathLocks, Scratch};
-use crate::{
-    Cancel, Context, Derivation, Error, ErrorKind, OutputName, OutputPaths, Result, Store,
-    StorePath, StorePathSet, lock, placeholder,
-};
+use crate::{Derivation, OutputName, OutputPaths, Store, StorePath, StorePathSet, placeholder};
+use nix_exec_base::{Cancel, Context, Error, ErrorKind, Result, lock};
 
 /// A derivation whose inputs are all valid, and all among its sources.
 pub(super) struct Job {
@@ -183,8 +181,7 @@ impl Build<'_> {
     }
 
     fn run_in_sandbox(&self, folder: &Path, monitor: &mut Monitor, cancel: &Cancel) -> Result<()> {
-        let inside =
-            Path::new(self.store.config().settings.text("sandbox-build-dir")?.unwrap_or("/build"));
+        let inside = Path::new(self.store.config().settings.sandbox_build_dir()?);
         let start = || {
             let program = environment::prepare(self, folder, inside)?;
             confinement::jail(self, folder, inside)?.start(&program, inside, self.scratch.path())
@@ -243,8 +240,8 @@ impl BuildFolder {
     /// place matters: the user chose one, may want to look, or the builder sees it.
     fn new(build: &Build<'_>, on_host: bool) -> Result<Self> {
         let settings = &build.store.config().settings;
-        let keep = settings.flag("keep-failed", false)?;
-        let chosen = settings.path("build-dir");
+        let keep = settings.keep_failed()?;
+        let chosen = settings.build_dir();
         let top = if keep || on_host || chosen.is_some() {
             let parent = chosen.unwrap_or_else(std::env::temp_dir);
             let prefix = format!("nix-build-{}-", build.job.path.name());

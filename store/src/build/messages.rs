@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::{Activity, Level, Log};
+use nix_exec_base::{Activity, Level, Log};
 
 /// Acts on `line` if it is such a message, and says whether it was. A faulty one is complained of,
 /// and counts as an ordinary line.

@@ -24,9 +24,10 @@ pub(crate) use hooks::Hooks;
 pub use plan::Missing;
 use plan::{Goal, Planner};
 
-use crate::error::bail;
 use crate::local::LocalStore;
-use crate::{Cancel, Derivation, Error, ErrorKind, OutputPaths, Result, Store, StorePath, Target};
+use crate::{Derivation, OutputPaths, Store, StorePath, Target};
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Error, ErrorKind, Result};
 
 /// A derivation that is itself an output can be read only once it is built, so with dynamic
 /// derivations there are several rounds of planning and building.
@@ -46,7 +47,7 @@ pub(crate) fn realise(
             bail!("the build makes no progress; does a derivation depend on itself?");
         }
         let config = store.config();
-        if config.log.shows_build_output() && config.settings.flag("print-missing", true)? {
+        if config.log.shows_build_output() && config.settings.print_missing()? {
             plan.missing.report(store, &config.log)?;
         }
         schedule::run(store, plan.goals, cancel)?;

@@ -14,9 +14,10 @@ use rustix::io::{Errno, retry_on_intr};
 use super::messages;
 use crate::fs::create_folders;
 use crate::local::LocalStore;
-use crate::log::without_escapes;
 use crate::sandbox::Child;
-use crate::{Activity, Cancel, Context, Error, ErrorKind, Log, Result, Store, StorePath};
+use crate::{Store, StorePath};
+use nix_exec_base::without_escapes;
+use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Log, Result};
 
 /// A longer line is shown in pieces.
 const MAX_LINE: usize = 1 << 20;
@@ -48,16 +49,16 @@ impl Monitor {
             File::create(&path).at("creating the log", &path)
         };
         Ok(Self {
-            file: settings.flag("keep-build-log", true)?.then(create).transpose()?,
+            file: settings.keep_build_log()?.then(create).transpose()?,
             size: 0,
-            max_size: settings.size("max-build-log-size", 0)?,
-            timeout: settings.seconds("timeout")?,
-            max_silence: settings.seconds("max-silent-time")?,
+            max_size: settings.max_build_log_size()?,
+            timeout: settings.timeout()?,
+            max_silence: settings.max_silent_time()?,
             line: Vec::new(),
             column: 0,
             log: store.config().log.clone(),
             tail: VecDeque::new(),
-            tail_len: settings.value("log-lines", 25)?,
+            tail_len: settings.log_lines()? as usize,
             activity: store.config().log.activity(format_args!("building '{name}'{place}")),
             name,
         })

@@ -14,9 +14,10 @@ use crate::local::{Staged, address};
 use crate::references::{Rewrites, dump_rewritten, hash_part, scan};
 use crate::stream::connect;
 use crate::{
-    ContentAddress, Context, Error, ErrorKind, OutputName, OutputPaths, PathInfo, Result, Store,
-    StorePath, StorePathSet, nar, sort_references_first,
+    ContentAddress, OutputName, OutputPaths, PathInfo, Store, StorePath, StorePathSet, nar,
+    sort_references_first,
 };
+use nix_exec_base::{Context, Error, ErrorKind, Result};
 
 /// One output on its way into the store.
 struct Draft<'a> {
@@ -80,7 +81,7 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
             &finished.iter().map(|draft| (draft.name, &draft.info)).collect(),
         )?;
     }
-    for file in store.config().settings.paths("secret-key-files", &[]) {
+    for file in store.config().settings.secret_key_files() {
         let key = crate::signature::SecretKey::read(file.as_ref())?;
         finished.iter_mut().for_each(|draft| key.sign(store.dir(), &mut draft.info));
     }

@@ -8,12 +8,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::attrs::Attrs;
 use crate::derivation::Addressing;
-use crate::error::bail;
 use crate::local::LocalStore;
 use crate::{
-    Cancel, Derivation, DerivingPath, Error, ErrorKind, Log, OutputName, OutputPaths, OutputsSpec,
-    Result, Store, StorePath, StorePathSet, Target, sort_references_first,
+    Derivation, DerivingPath, OutputName, OutputPaths, OutputsSpec, Store, StorePath, StorePathSet,
+    Target, sort_references_first,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Error, ErrorKind, Log, Result};
 
 /// What realising some targets would take.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
-use crate::error::bail;
 use crate::local::{Layout, LocalStore};
-use crate::{Cancel, Context, OutputPaths, Result, Store, StorePath, StorePathSet};
+use crate::{OutputPaths, Store, StorePath, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Context, Result};
 
 const POLL: Duration = Duration::from_millis(20);
 

@@ -5,7 +5,8 @@ use rustc_hash::FxHashMap;
 
 use crate::derivation::{Addressing, Inputs};
 use crate::local::LocalStore;
-use crate::{Derivation, DerivingPath, Error, OutputPaths, Result, Store, StorePath, Text};
+use crate::{Derivation, DerivingPath, OutputPaths, Store, StorePath, Text};
+use nix_exec_base::{Error, Result};
 
 /// Texts, and what to put in their place.
 #[derive(Default)]

@@ -12,8 +12,9 @@ use super::job::Job;
 use super::plan::Goal;
 use super::resolve::Resolver;
 use crate::local::LocalStore;
-use crate::settings::Stage;
-use crate::{Cancel, Context, Error, Level, OutputPaths, Result, Settings, Store, StorePathSet};
+use crate::{OutputPaths, Store, StorePathSet};
+use nix_exec_base::settings::Stage;
+use nix_exec_base::{Cancel, Context, Error, Level, Result, Settings};
 
 /// How often to look again for a lock or a slot that somebody else holds.
 const RETRY: Duration = Duration::from_millis(20);
@@ -33,7 +34,7 @@ pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Resu
         store,
         stop: &stop,
         machine: Machine::new(settings)?,
-        keep_going: settings.flag("keep-going", false)?,
+        keep_going: settings.keep_going()?,
         resolver: Resolver::new(store),
         waiting_for: goals
             .iter()
@@ -63,15 +64,6 @@ pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Resu
     Err(last.with_exit_status(status))
 }
 
-/// The setting `system-features`, or what this machine is found to have.
-pub(super) fn system_features(settings: &Settings) -> BTreeSet<String> {
-    let mut features = vec!["benchmark", "big-parallel", "nixos-test"];
-    let usable = rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK;
-    features.extend(rustix::fs::access("/dev/kvm", usable).is_ok().then_some("kvm"));
-    features.extend(settings.has_feature("ca-derivations").then_some("ca-derivations"));
-    settings.list("system-features", &features).into_iter().map(str::to_owned).collect()
-}
-
 /// What this machine can build.
 struct Machine {
     system: String,
@@ -82,16 +74,10 @@ struct Machine {
 
 impl Machine {
     fn new(settings: &Settings) -> Result<Self> {
-        let system = settings.system();
-        let narrow: &[&str] = if system == "x86_64-linux" { &["i686-linux"] } else { &[] };
         Ok(Self {
-            system,
-            other_systems: settings
-                .list("extra-platforms", narrow)
-                .into_iter()
-                .map(str::to_owned)
-                .collect(),
-            features: system_features(settings),
+            system: settings.system(),
+            other_systems: settings.extra_platforms().into_iter().map(str::to_owned).collect(),
+            features: settings.system_features().into_iter().map(str::to_owned).collect(),
             max_jobs: settings.max_jobs()?,
         })
     }

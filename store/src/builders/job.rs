@@ -8,8 +8,9 @@ use crate::build::hooks::RemoteJob;
 use crate::copy::{Direction, copy_paths};
 use crate::daemon::DaemonStore;
 use crate::derivation::Output;
-use crate::error::bail;
-use crate::{Config, ErrorKind, OutputPaths, Result, Store, StorePathSet};
+use crate::{OutputPaths, Store, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::{Config, ErrorKind, Result};
 
 /// The outer error is the machine's, and another may do better. The inner one is the build's.
 pub(super) fn run(builder: &Builder, job: &RemoteJob<'_>) -> Result<Result<OutputPaths>> {
@@ -27,7 +28,7 @@ pub(super) fn run(builder: &Builder, job: &RemoteJob<'_>) -> Result<Result<Outpu
                 turn => break turn,
             }
         };
-        if store.config().settings.flag("builders-use-substitutes", false)? {
+        if store.config().settings.builders_use_substitutes()? {
             remote.substitute(roots)?;
         }
         copy_paths(store, &remote, store.closure(roots)?, Direction::To, log, job.cancel).map(drop)

@@ -6,8 +6,9 @@ use std::io;
 use std::path::Path;
 use std::str::FromStr;
 
-use crate::error::bail;
-use crate::{Error, Result, StoreUri};
+use crate::StoreUri;
+use nix_exec_base::bail;
+use nix_exec_base::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Machine {

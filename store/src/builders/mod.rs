@@ -10,17 +10,13 @@ use machines::Machine;
 
 use crate::build::Attrs;
 use crate::build::hooks::{RemoteBuilders, RemoteJob, RemoteSlot, Reservation};
-use crate::settings::variable;
-use crate::{Config, Derivation, Error, OutputPaths, Result, lock};
+use crate::{Derivation, OutputPaths};
+use nix_exec_base::{Config, Error, Result, lock};
 
 /// The machines that the settings name, if any. None is contacted yet.
 pub(crate) fn remote_builders(config: &Arc<Config>) -> Result<Option<Box<dyn RemoteBuilders>>> {
     let settings = &config.settings;
-    let default = || {
-        let folder = variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into());
-        format!("@{}/machines", folder.display())
-    };
-    let text = settings.text("builders")?.map_or_else(default, str::to_owned);
+    let text = settings.builders()?;
     let warn = |error: &Error| config.log.warn_once(format_args!("ignoring a {error}"));
     let machines = machines::parse(&text, &settings.system());
     let machines = machines.into_iter().filter_map(|machine| machine.inspect_err(warn).ok());

@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::substituters::Substituters;
 use crate::local::{LocalStore, Staged};
-use crate::threads::Workers;
-use crate::{
-    Cancel, PathInfo, Result, Store, StorePath, StorePathSet, lock, sort_references_first,
-};
+use crate::{PathInfo, Store, StorePath, StorePathSet, sort_references_first};
+use nix_exec_base::threads::Workers;
+use nix_exec_base::{Cancel, Result, lock};
 
 /// What has arrived is made valid this often, so that an interruption loses little.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(200);

@@ -10,8 +10,8 @@ use std::time::SystemTime;
 
 use rustc_hash::FxHashMap;
 
-use crate::settings::xdg_home;
 use crate::{Hash, StorePath};
+use nix_exec_base::settings::xdg_home;
 
 #[derive(Default)]
 pub(super) struct Misses {

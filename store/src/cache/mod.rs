@@ -14,15 +14,16 @@ use std::time::Duration;
 use narinfo::NarInfo;
 pub(crate) use substituters::substituter;
 
-use crate::compression::Format;
-use crate::error::bail;
-use crate::http::{self, Client, Request};
-use crate::settings::Stage;
 use crate::store::invalid_path;
 use crate::{
-    Config, Context, Error, ErrorKind, HashAlgo, Hasher, NarSource, PathInfo, Result, Settings,
-    Store, StoreDir, StorePath, StorePathSet, StoreUri, Trust, parameters, threads,
+    HashAlgo, Hasher, NarSource, PathInfo, Store, StoreDir, StorePath, StorePathSet, StoreUri,
+    Trust, parameters,
 };
+use nix_exec_base::bail;
+use nix_exec_base::settings::Stage;
+use nix_exec_base::{Config, Context, Error, ErrorKind, Result, Settings, threads};
+use nix_exec_transfer::compression::Format;
+use nix_exec_transfer::http::{self, Client, Request};
 
 const CACHE_INFO: &str = "nix-cache-info";
 /// How long a cache gets to show that it is there, unless `connect-timeout` says otherwise.

@@ -2,8 +2,9 @@
 
 use std::fmt::Write;
 
-use crate::error::bail;
-use crate::{Context, Error, Hash, HashAlgo, PathInfo, Result, StoreDir, StorePath};
+use crate::{Hash, HashAlgo, PathInfo, StoreDir, StorePath};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result};
 
 /// The longest `.narinfo` that is read.
 pub(crate) const MAX_SIZE: u64 = 4 << 20;

@@ -9,9 +9,9 @@ use rustc_hash::FxHashMap;
 use super::misses::Misses;
 use super::{BinaryCache, NarInfo, UNANSWERED};
 use crate::signature::TrustedKeys;
-use crate::{
-    Config, Error, Log, Result, Store, StoreDir, StorePath, StoreUri, http, lock, open_uri,
-};
+use crate::{Store, StoreDir, StorePath, StoreUri, open_uri};
+use nix_exec_base::{Config, Error, Log, Result, lock};
+use nix_exec_transfer::http;
 
 pub(super) struct Source {
     pub name: String,

@@ -9,10 +9,9 @@ use super::source::Source;
 use crate::build::hooks::Substituter;
 use crate::copy::Metered;
 use crate::local::{LocalStore, Staged};
-use crate::settings::Stage;
-use crate::{
-    Cancel, Config, Context, Error, Result, Store, StoreDir, StorePath, StorePathSet, threads,
-};
+use crate::{Store, StoreDir, StorePath, StorePathSet};
+use nix_exec_base::settings::Stage;
+use nix_exec_base::{Cancel, Config, Context, Error, Result, threads};
 
 /// The substituter that the settings ask for, if any. Nothing is read or contacted yet.
 pub(crate) fn substituter(config: &Arc<Config>) -> Result<Option<Box<dyn Substituter>>> {
@@ -79,7 +78,7 @@ impl Substituters {
         let addresses = if *dir == StoreDir::default() {
             settings.substituters()
         } else {
-            settings.list("substituters", &[])
+            settings.chosen_substituters()
         };
         let mut sources: Vec<Source> = Vec::new();
         for address in addresses {

@@ -14,11 +14,12 @@ use tempfile::{NamedTempFile, SpooledTempFile};
 
 use super::misses::Misses;
 use super::{BinaryCache, CACHE_INFO, Hashing, NarInfo, failed, narinfo_name};
-use crate::compression::Compression;
-use crate::error::bail;
-use crate::http::{Body, Request, Response};
 use crate::signature::SecretKey;
-use crate::{Context, Error, NarSource, PathInfo, Result, Store, StorePathSet, threads};
+use crate::{NarSource, PathInfo, Store, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result, threads};
+use nix_exec_transfer::compression::Compression;
+use nix_exec_transfer::http::{Body, Request, Response};
 
 /// A NAR that waits to be compressed stays in memory up to this size.
 const SPOOL_SIZE: usize = 4 << 20;

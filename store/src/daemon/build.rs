@@ -2,11 +2,11 @@
 
 use super::{BuildOutput, DaemonStore};
 use crate::build::Attrs;
-use crate::error::bail;
 use crate::{
-    Cancel, Derivation, DerivingPath, Error, ErrorKind, OutputName, OutputPaths, OutputsSpec,
-    Result, Store, StorePath, Target,
+    Derivation, DerivingPath, OutputName, OutputPaths, OutputsSpec, Store, StorePath, Target,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Error, ErrorKind, Result};
 
 /// Passes if all passed. Builds that were dropped for another's failure have nothing to say.
 fn all_passed(results: Vec<Result<OutputPaths>>) -> Result<()> {

@@ -9,14 +9,14 @@ use std::thread;
 use super::options;
 use super::replies::{self, BuildOutput, read_build_result};
 use super::ssh::Ssh;
-use crate::error::bail;
 use crate::protocol::{write_derivation, write_info};
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Cancel, CancelWaker, Config, Context, Derivation, Error, ErrorKind, Log, Missing, NarSource,
-    OutputPaths, PathInfo, Result, StoreDir, StorePath, StorePathSet, StoreUri, Target, Trust, nar,
-    threads,
+    Derivation, Missing, NarSource, OutputPaths, PathInfo, StoreDir, StorePath, StorePathSet,
+    StoreUri, Target, Trust, nar,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, CancelWaker, Config, Context, Error, ErrorKind, Log, Result, threads};
 
 const CLIENT_MAGIC: u64 = 0x6e69_7863;
 const DAEMON_MAGIC: u64 = 0x6478_696f;
@@ -116,7 +116,7 @@ impl Connection {
     pub fn open(uri: &StoreUri, dir: &StoreDir, config: &Config, cancel: &Cancel) -> Result<Self> {
         let (ssh, socket) = if uri.scheme == "unix" {
             let path = match uri.location.as_str() {
-                "" => crate::settings::daemon_socket(),
+                "" => nix_exec_base::settings::daemon_socket(),
                 path => path.into(),
             };
             let socket = UnixStream::connect(&path).at("connecting to the Nix daemon at", &path);

@@ -17,13 +17,14 @@ pub(crate) use replies::BuildOutput;
 use crate::copy::{Direction, copy_paths};
 use crate::local::{Layout, LocalStore};
 use crate::protocol::read_info;
-use crate::settings::xdg_home;
 use crate::store::invalid_path;
 use crate::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::{
-    Cancel, Config, Context, Hash, Missing, NarSource, OutputName, OutputPaths, PathInfo, Result,
-    Store, StoreDir, StorePath, StorePathSet, StoreUri, Target, Trust, lock, sort_references_first,
+    Hash, Missing, NarSource, OutputName, OutputPaths, PathInfo, Store, StoreDir, StorePath,
+    StorePathSet, StoreUri, Target, Trust, sort_references_first,
 };
+use nix_exec_base::settings::xdg_home;
+use nix_exec_base::{Cancel, Config, Context, Result, lock};
 
 /// A store behind a daemon. It opens a connection for each thread that is using it at once.
 pub(crate) struct DaemonStore {

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 
-use crate::settings::is_told_to_daemon;
 use crate::wire::WireWrite;
-use crate::{Config, Result, Settings};
+use nix_exec_base::settings::is_told_to_daemon;
+use nix_exec_base::{Config, Result, Settings};
 
 pub(super) fn write(out: &mut dyn Write, config: &Config) -> Result<()> {
     let Config { settings, log } = config;

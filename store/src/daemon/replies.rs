@@ -4,10 +4,11 @@ use std::io::Read;
 
 use rustc_hash::FxHashMap;
 
-use crate::error::bail;
+use crate::OutputPaths;
 use crate::protocol::{MAX_MESSAGE, outcome, read_message, read_realisation, status};
 use crate::wire::{MAX_PATH, WireRead};
-use crate::{Activity, Level, Log, OutputPaths, Result};
+use nix_exec_base::bail;
+use nix_exec_base::{Activity, Level, Log, Result};
 
 const NEXT: u64 = 0x6f6c_6d67;
 const LAST: u64 = 0x616c_7473;
@@ -137,8 +138,9 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::fuzz;
     use crate::wire::WireWrite;
-    use crate::{ErrorKind, fuzz};
+    use nix_exec_base::ErrorKind;
 
     /// Encodes words: those that are numbers as numbers.
     fn encode(words: &str) -> Vec<u8> {

@@ -11,9 +11,10 @@ use std::time::Duration;
 
 use tempfile::NamedTempFile;
 
-use crate::error::bail;
+use crate::StoreUri;
 use crate::signature::decode_base64;
-use crate::{Context, Error, Result, Settings, StoreUri};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result, Settings};
 
 /// How much of what `ssh` printed last goes into an error.
 const COMPLAINT_SIZE: u64 = 2000;

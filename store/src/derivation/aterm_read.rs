@@ -6,8 +6,9 @@ use std::fmt::Display;
 use bstr::{BString, ByteSlice};
 
 use super::{Derivation, InputOutputs, Inputs, Output, check_input_depth};
-use crate::error::bail;
-use crate::{Context, OutputName, Result, StoreDir, StorePath};
+use crate::{OutputName, StoreDir, StorePath};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result};
 
 impl Derivation {
     /// Reads the text of a `.drv` file. `name` is that of the file, without its hash and `.drv`.

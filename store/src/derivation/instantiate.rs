@@ -11,12 +11,13 @@ use super::aterm_write::{
     write_variable,
 };
 use super::{Derivation, Inputs, Output};
-use crate::error::bail;
 use crate::hash::base16;
 use crate::{
-    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, OutputName, Result, StoreDir, StorePath,
+    CaMethod, ContentAddress, Hash, HashAlgo, Hasher, OutputName, StoreDir, StorePath,
     StorePathSet, placeholder,
 };
+use nix_exec_base::Result;
+use nix_exec_base::bail;
 
 /// How all the outputs of a derivation get their paths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,8 +4,9 @@ use bstr::{BString, ByteSlice};
 use serde_json::{Map, Value, json};
 
 use super::{Derivation, InputOutputs, Inputs, Output, check_input_depth};
-use crate::error::bail;
-use crate::{CaMethod, ContentAddress, Context, Error, Hash, OutputName, Result, StoreDir};
+use crate::{CaMethod, ContentAddress, Hash, OutputName, StoreDir};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result};
 
 impl Derivation {
     /// Fails if a string is not UTF-8, which JSON cannot hold.

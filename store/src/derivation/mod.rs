@@ -13,11 +13,11 @@ use bstr::BString;
 
 pub use instantiate::{Addressing, Draft, Instantiated, Instantiator, Loader};
 
-use crate::error::bail;
 use crate::{
-    CaMethod, ContentAddress, DerivingPath, HashAlgo, OutputName, Result, StoreDir, StorePath,
-    StorePathSet,
+    CaMethod, ContentAddress, DerivingPath, HashAlgo, OutputName, StoreDir, StorePath, StorePathSet,
 };
+use nix_exec_base::Result;
+use nix_exec_base::bail;
 
 /// How many outputs of outputs an input may go through.
 const MAX_INPUT_DEPTH: usize = 64;

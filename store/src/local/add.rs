@@ -13,16 +13,16 @@ use std::sync::atomic::Ordering;
 use super::LocalStore;
 use super::db::{Record, missing_reference};
 use super::locks::{PathLocks, Scratch};
-use crate::error::bail;
 use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree};
 use crate::references::content_hash;
 use crate::signature::TrustedKeys;
 use crate::stream::{TeeReader, connect};
 use crate::{
-    CaMethod, ContentAddress, Context, Derivation, Hash, HashAlgo, Hasher, MAX_DERIVATION_SIZE,
-    NarSource, OutputPaths, PathInfo, Result, Store, StorePath, StorePathSet, Text, Trust, lock,
-    nar, sort_references_first,
+    CaMethod, ContentAddress, Derivation, Hash, HashAlgo, Hasher, MAX_DERIVATION_SIZE, NarSource,
+    OutputPaths, PathInfo, Store, StorePath, StorePathSet, Text, Trust, nar, sort_references_first,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result, lock};
 
 /// How many paths are registered at once. Each holds a file open meanwhile.
 const BATCH: usize = 256;
@@ -134,7 +134,7 @@ impl LocalStore {
         };
         let records =
             sort_references_first(infos)?.into_iter().map(record).collect::<Result<Vec<_>>>()?;
-        self.db()?.register(&records)
+        Ok(self.db()?.register(&records)?)
     }
 
     pub(super) fn import_paths(
@@ -227,7 +227,7 @@ impl LocalStore {
                     if settings.fsync_store_paths()? || settings.sync_before_registering()? {
                         rustix::fs::syncfs(File::open(&self.layout().real)?)?;
                     }
-                    self.db()?.register(&batch)
+                    Ok(self.db()?.register(&batch)?)
                 });
             if installed.is_err() {
                 places()

@@ -14,13 +14,11 @@ use rustix::fs::FileType;
 
 use super::LocalStore;
 use super::locks::{Scratch, acquired, open_lock_file};
-use crate::error::bail;
 use crate::fs::{if_found, remove_tree};
 use crate::walk::{Visit, Walk};
-use crate::{
-    Cancel, Context, Error, Level, PathInfo, Result, Store, StorePath, StorePathSet,
-    sort_references_first,
-};
+use crate::{PathInfo, Store, StorePath, StorePathSet, sort_references_first};
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Context, Error, Level, Result};
 
 /// How many records are deleted in one transaction. Few, so that it fits in the reserve.
 const BATCH: usize = 64;
@@ -150,8 +148,8 @@ impl LocalStore {
 
     /// The live paths, and the records of the dead ones.
     fn mark(&self, roots: &StorePathSet) -> Result<(StorePathSet, Graph)> {
-        let keep_derivations = self.config().settings.flag("keep-derivations", true)?;
-        let keep_outputs = self.config().settings.flag("keep-outputs", false)?;
+        let keep_derivations = self.config().settings.keep_derivations()?;
+        let keep_outputs = self.config().settings.keep_outputs()?;
         let mut dead = Graph::new();
         for path in self.all_paths()? {
             dead.extend(self.path_info(&path)?.map(|info| (path, info)));

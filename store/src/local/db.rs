@@ -1,7 +1,7 @@
 //! The SQLite database that says which paths are valid.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -12,18 +12,41 @@ use rusqlite::{
 use rustc_hash::FxHashMap;
 
 use super::locks::open_lock_file;
-use crate::error::bail;
 use crate::fs::if_found;
-use crate::{
-    Context, Error, Hash, OutputName, OutputPaths, PathInfo, Result, Settings, StoreDir, StorePath,
-    StorePathSet,
-};
+use crate::{Hash, OutputName, OutputPaths, PathInfo, StoreDir, StorePath, StorePathSet};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Settings};
 
 const SCHEMA_VERSION: u32 = 10;
 
-impl From<rusqlite::Error> for Error {
+/// An [`Error`] that `?` can also make of SQLite's.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct DbError(Error);
+
+type Result<T> = std::result::Result<T, DbError>;
+
+impl From<rusqlite::Error> for DbError {
     fn from(error: rusqlite::Error) -> Self {
-        Self::new(format!("in the store's database: {error}"))
+        Self(Error::new(format!("in the store's database: {error}")))
+    }
+}
+
+impl From<io::Error> for DbError {
+    fn from(error: io::Error) -> Self {
+        Self(error.into())
+    }
+}
+
+impl From<Error> for DbError {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl From<DbError> for Error {
+    fn from(error: DbError) -> Self {
+        error.0
     }
 }
 
@@ -119,8 +142,8 @@ impl Db {
 
     fn paths(&self, sql: &str, params: impl Params) -> Result<StorePathSet> {
         let mut statement = self.connection.prepare_cached(sql)?;
-        let rows =
-            statement.query_and_then(params, |row| self.dir.parse(row.get::<_, String>(0)?))?;
+        let rows = statement
+            .query_and_then(params, |row| Ok(self.dir.parse(row.get::<_, String>(0)?)?))?;
         rows.collect()
     }
 

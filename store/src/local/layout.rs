@@ -2,10 +2,11 @@
 
 use std::path::{self, Path, PathBuf};
 
-use crate::error::bail;
 use crate::parameters::{PLACES, is_known};
-use crate::settings::{state_dir, variable, xdg_home};
-use crate::{Context, Result, StoreDir, StorePath, StoreUri, sandbox};
+use crate::{StoreDir, StorePath, StoreUri, sandbox};
+use nix_exec_base::bail;
+use nix_exec_base::settings::{state_dir, variable, xdg_home};
+use nix_exec_base::{Context, Result};
 
 /// The folders of one store. All are absolute.
 #[derive(Debug)]

@@ -7,7 +7,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::fs::{if_found, remove_tree};
-use crate::{Context, Result};
+use nix_exec_base::{Context, Result};
 
 pub(super) fn open_lock_file(path: &Path) -> Result<File> {
     let mut options = File::options();

@@ -27,16 +27,16 @@ pub use roots::Root;
 use roots::TempRoots;
 pub use verify::verify_path;
 
-use crate::compression::Compression;
 use crate::derivation::Instantiator;
-use crate::error::bail;
 use crate::fs::{create_folders, if_found, replace_symlink};
 use crate::store::invalid_path;
 use crate::{
-    CaMethod, Cancel, Config, Context, Derivation, Hash, HashAlgo, Missing, NarSource, OutputName,
-    OutputPaths, PathInfo, Result, Store, StoreDir, StorePath, StorePathSet, Target, Text, Trust,
-    build, lock, nar, sandbox,
+    CaMethod, Derivation, Hash, HashAlgo, Missing, NarSource, OutputName, OutputPaths, PathInfo,
+    Store, StoreDir, StorePath, StorePathSet, Target, Text, Trust, build, nar, sandbox,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Config, Context, Result, lock};
+use nix_exec_transfer::compression::Compression;
 
 /// A store on this machine's disk. Its clones share one connection and one set of temporary roots.
 #[derive(Clone)]
@@ -141,7 +141,7 @@ impl LocalStore {
     fn open_db(&self) -> Result<Db> {
         let Layout { dir, real, state, is_fallback, is_read_only, .. } = self.layout();
         if *is_read_only {
-            return Db::open_read_only(&state.join("db"), dir.clone());
+            return Ok(Db::open_read_only(&state.join("db"), dir.clone())?);
         }
         if *is_fallback
             && !real.exists()
@@ -155,7 +155,7 @@ impl LocalStore {
         for folder in ["db", "temproots", "gcroots", "profiles"] {
             create_folders(&state.join(folder))?;
         }
-        Db::open(&state.join("db"), dir.clone(), &self.config().settings)
+        Ok(Db::open(&state.join("db"), dir.clone(), &self.config().settings)?)
     }
 
     /// A store that cannot set the space aside still works.
@@ -219,7 +219,7 @@ impl LocalStore {
             return Ok(());
         }
         let key = self.realisation_key(derivation)?;
-        self.db()?.add_realisations(&key, outputs)
+        Ok(self.db()?.add_realisations(&key, outputs)?)
     }
 }
 
@@ -241,7 +241,7 @@ impl Store for LocalStore {
     }
 
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
-        if self.is_damaged(path) { Ok(None) } else { self.db()?.path_info(path) }
+        if self.is_damaged(path) { Ok(None) } else { Ok(self.db()?.path_info(path)?) }
     }
 
     fn valid_paths(&self, paths: &StorePathSet) -> Result<StorePathSet> {
@@ -250,15 +250,15 @@ impl Store for LocalStore {
     }
 
     fn all_paths(&self) -> Result<StorePathSet> {
-        self.db()?.all_paths()
+        Ok(self.db()?.all_paths()?)
     }
 
     fn referrers(&self, path: &StorePath) -> Result<StorePathSet> {
-        self.db()?.referrers(path)
+        Ok(self.db()?.referrers(path)?)
     }
 
     fn derivers(&self, path: &StorePath) -> Result<StorePathSet> {
-        self.db()?.derivers(path)
+        Ok(self.db()?.derivers(path)?)
     }
 
     fn derivation_outputs(

@@ -17,7 +17,8 @@ use super::locks::{acquired, open_lock_file, retire};
 use super::{LocalStore, processes};
 use crate::fs::{if_found, with_real_folders};
 use crate::walk::{Cursor, Visit, Walk};
-use crate::{Context, Log, Result, Store, StorePath, StorePathSet};
+use crate::{Store, StorePath, StorePathSet};
+use nix_exec_base::{Context, Log, Result};
 
 /// A reason to keep a path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

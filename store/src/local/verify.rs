@@ -3,11 +3,11 @@
 use std::fs;
 
 use super::LocalStore;
-use crate::error::bail;
 use crate::{
-    Cancel, Context, HashAlgo, Hasher, Level, OutputsSpec, Result, Store, StorePath, StorePathSet,
-    Target, lock, sort_references_first,
+    HashAlgo, Hasher, OutputsSpec, Store, StorePath, StorePathSet, Target, sort_references_first,
 };
+use nix_exec_base::bail;
+use nix_exec_base::{Cancel, Context, Level, Result, lock};
 
 /// Fails unless the contents of `path` have the hash that `store` recorded.
 pub fn verify_path(store: &dyn Store, path: &StorePath) -> Result<()> {

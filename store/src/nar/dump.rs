@@ -7,10 +7,11 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::{CHUNK, MAGIC, MAX_DEPTH};
-use crate::error::bail;
 use crate::walk::{Cursor, Visit, Walk};
 use crate::wire::WireWrite;
-use crate::{Context, Error, Hash, HashAlgo, Hasher, Result};
+use crate::{Hash, HashAlgo, Hasher};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Error, Result};
 
 /// What a folder entry is, without following links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,12 +8,12 @@ use bstr::ByteSlice;
 use rustix::fs::{Mode, OFlags};
 
 use super::{CHUNK, MAGIC, MAX_DEPTH};
-use crate::error::bail;
 use crate::fs::remove_tree;
 use crate::stream::TeeReader;
 use crate::walk::Cursor;
 use crate::wire::{MAX_PATH, WireRead, cut_off};
-use crate::{Context, Result};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, Result};
 
 const MAX_NAME: usize = 255;
 const MAX_WORD: usize = 16;

@@ -63,7 +63,7 @@ fn tree() -> impl Strategy<Value = Node> {
 }
 
 /// Restores and dumps `nar`, and checks that nothing else was created, and on failure nothing at all.
-fn through_disk(mut nar: &[u8]) -> crate::Result<Vec<u8>> {
+fn through_disk(mut nar: &[u8]) -> nix_exec_base::Result<Vec<u8>> {
     // Some disks take milliseconds to remove each folder.
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     let path = folder.path().join("tree");

@@ -11,8 +11,8 @@ use rustix::mount::MountPropagationFlags;
 use super::process::{Child, Program, start_in};
 use super::shell;
 use super::steps::{NewRoot, Step, become_user, c_string};
-use crate::error::bail;
-use crate::{Context, ErrorKind, Result};
+use nix_exec_base::bail;
+use nix_exec_base::{Context, ErrorKind, Result};
 
 /// Who a builder is in its own eyes, as under Nix.
 const USER: u32 = 1000;

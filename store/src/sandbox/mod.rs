@@ -19,7 +19,7 @@ pub(crate) use jail::Jail;
 pub(crate) use process::{Child, Program};
 pub use view::StoreView;
 
-use crate::Result;
+use nix_exec_base::Result;
 
 /// Fails, saying why, if this machine forbids the namespaces. It is tried once.
 pub fn availability() -> Result<()> {

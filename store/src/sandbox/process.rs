@@ -19,7 +19,7 @@ use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
 use super::steps::{Step, c_string, last_errno};
 use super::{filter, supervisor};
-use crate::{Context, Error, Result};
+use nix_exec_base::{Context, Error, Result};
 
 const STACK_SIZE: usize = 128 * 1024;
 

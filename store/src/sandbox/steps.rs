@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use rustix::mount::{self, MountFlags, MountPropagationFlags, UnmountFlags};
 use rustix::net::{AddressFamily, SocketType};
 
-use crate::{Context, Error, Result};
+use nix_exec_base::{Context, Error, Result};
 
 /// Where the host's files are while a new root is put together.
 const HOST: &CStr = c"/.host";

@@ -13,7 +13,7 @@ use rustix::process::{
 
 use super::process::{all_signals, close_range, forbid_core_files, reset_signals, set_signal_mask};
 use super::steps::last_errno;
-use crate::{Context, Result};
+use nix_exec_base::{Context, Result};
 
 /// Starts a supervisor that runs `builder` in a child, and ends as that child did. SIGTERM stops
 /// it. It keeps the sorted descriptors `keep` open. All signals must be blocked, and `builder`

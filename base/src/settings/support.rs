@@ -31,7 +31,7 @@ impl Settings {
         match row.kind {
             Type::Flag => parse_flag(own) == parse_flag(other),
             Type::Number | Type::Seconds => parse_size(own) == parse_size(other),
-            Type::Text | Type::Path => own == other,
+            Type::Text | Type::Path | Type::Sandbox | Type::Jobs => own == other,
             Type::List | Type::Paths => {
                 let other = Vec::from_iter(other.split_whitespace());
                 self.list(row.name, &other) == other
@@ -51,8 +51,8 @@ mod tests {
         assert!(TABLE.is_sorted_by(|a, b| a.name < b.name));
         for row in TABLE {
             let parses = match row.kind {
-                Type::Flag => parse_flag(row.default).is_some(),
-                Type::Number => parse_size(row.default).is_some(),
+                Type::Flag | Type::Sandbox => parse_flag(row.default).is_some(),
+                Type::Number | Type::Jobs => parse_size(row.default).is_some(),
                 Type::Seconds => parse_seconds(row.default).is_some(),
                 Type::Path | Type::Paths => row.default.is_empty(),
                 Type::Text | Type::List => true,

@@ -165,7 +165,7 @@ impl Activity {
     }
 
     /// Prints a builder's words if `level` is shown.
-    pub(crate) fn say(&self, level: Level, text: &[u8]) {
+    pub fn say(&self, level: Level, text: &[u8]) {
         if level <= self.log.level {
             let mut screen = lock(&self.log.screen);
             let colours = screen.is_terminal()
@@ -175,7 +175,7 @@ impl Activity {
     }
 
     /// The part of its work that a builder has come to.
-    pub(crate) fn phase(&self, name: &str) {
+    pub fn phase(&self, name: &str) {
         self.detail(|| printable(name.as_bytes()));
     }
 
@@ -244,12 +244,11 @@ impl Screen {
 
 /// `building '/nix/store/HASH-a.drv'` becomes `building 'a.drv'`.
 fn shorten_paths(title: &str) -> String {
-    let shorten = |part: &str| {
-        let path =
-            part.rsplit_once('/').and_then(|(_, base)| crate::StorePath::from_base_name(base).ok());
-        path.map_or_else(|| part.to_owned(), |path| path.name().to_owned())
-    };
-    title.split('\'').map(shorten).collect::<Vec<_>>().join("'")
+    fn name(path: &str) -> Option<&str> {
+        let (hash, name) = path.rsplit_once('/')?.1.split_once('-')?;
+        (hash.len() == 32 && hash.bytes().all(|byte| byte.is_ascii_alphanumeric())).then_some(name)
+    }
+    title.split('\'').map(|part| name(part).unwrap_or(part)).collect::<Vec<_>>().join("'")
 }
 
 /// `line` without the escape sequences and control codes that would upset the status line.
@@ -259,7 +258,7 @@ fn printable(line: &[u8]) -> String {
 
 /// `text` as Nix shows it: with spaces for tabs, and with no bell, carriage return or escape
 /// sequence, except perhaps those that set `colours`.
-pub(crate) fn without_escapes(mut text: &[u8], colours: bool) -> Vec<u8> {
+pub fn without_escapes(mut text: &[u8], colours: bool) -> Vec<u8> {
     let (mut shown, mut column) = (Vec::with_capacity(text.len()), 0);
     while let Some(&first) = text.first() {
         let (piece, rest) = text.split_at(if first == 0x1b { escape_len(text) } else { 1 });

@@ -7,10 +7,11 @@ use std::time::Duration;
 use super::row::Daemon::{AlwaysTold, Told, Untold};
 use super::row::Stage::{Build, BuildAsRoot, Download, Evaluate, Registry, Store, Substitute};
 use super::row::Support::{Honoured, Moot, Refuses, Warns};
-use super::row::{Row, Type, table};
+use super::row::{Row, Type, listed, table};
 use super::{Result, Settings, parse_flag, parse_seconds, parse_size};
 
-// A setting that we honour has a field, unless its default depends on the machine.
+// A setting that we honour has a getter: after `=>`, or else in `computed.rs`. One with `listed`
+// is in every program's `--help`.
 table! {
     "abort-on-warn" => abort_on_warn: Flag = "false", Untold, Honoured,
         "Make `builtins.warn` fail";
@@ -61,7 +62,7 @@ table! {
     "builder-env": Text = "", Untold, Honoured,
         "Whose conventions a builder's variables follow";
     "builders": Text = "", Told, Honoured,
-        "Other machines to build on";
+        "Other machines to build on", listed(None, "MACHINES");
     "builders-use-substitutes" => builders_use_substitutes: Flag = "false", Told, Honoured,
         "Let those machines fetch inputs from their own caches";
     "commit-lock-file-summary" | "commit-lockfile-summary": Text = "", Untold, Moot,
@@ -71,7 +72,7 @@ table! {
     "connect-timeout" => connect_timeout: Seconds = "0", Told, Honoured,
         "How long to wait for a connection";
     "cores" | "build-cores": Number = "0", AlwaysTold, Honoured,
-        "How many processors one builder may use; 0 means all";
+        "How many processors one builder may use; 0 means all", listed(None, "N");
     "debugger-on-trace": Flag = "false", Untold, Moot,
         "Enter Nix's debugger at `builtins.trace`";
     "debugger-on-warn": Flag = "false", Untold, Moot,
@@ -89,7 +90,7 @@ table! {
     "eval-system" => eval_system: Text = "", Untold, Honoured,
         "`builtins.currentSystem`, if it is not `system`";
     "experimental-features" => experimental_features: List = "", Untold, Honoured,
-        "The experimental features that are on";
+        "Turn on experimental features", listed(None, "NAMES");
     "extra-platforms": List = "", Told, Honoured,
         "Other systems whose programs run on this machine";
     "fallback" | "build-fallback" => fallback: Flag = "false", AlwaysTold, Warns(Substitute, "true"),
@@ -127,9 +128,9 @@ table! {
     "keep-env-derivations" | "env-keep-derivations": Flag = "false", Untold, Moot,
         "Let `nix-env` keep derivations in profiles";
     "keep-failed" => keep_failed: Flag = "false", AlwaysTold, Honoured,
-        "Keep the folder of a build that fails";
+        "Keep the folder of a build that fails", listed(Some('K'), "");
     "keep-going" => keep_going: Flag = "false", AlwaysTold, Honoured,
-        "Go on with other builds when one fails";
+        "Go on with other builds when one fails", listed(Some('k'), "");
     "keep-outputs" | "gc-keep-outputs" => keep_outputs: Flag = "false", Told, Honoured,
         "Let a live derivation keep its outputs";
     "log-lines" => log_lines: Number = "25", Told, Honoured,
@@ -140,8 +141,8 @@ table! {
         "How many calls may be under way";
     "max-free": Number = "9223372036854775807", Told, Moot,
         "The free space at which a collection for `min-free` stops";
-    "max-jobs" | "build-max-jobs": Text = "1", AlwaysTold, Honoured,
-        "How many builders may run at once, or `auto`";
+    "max-jobs" | "build-max-jobs": Jobs = "1", AlwaysTold, Honoured,
+        "How many builders may run at once, or `auto`", listed(Some('j'), "N");
     "max-silent-time" | "build-max-silent-time" => max_silent_time: Seconds = "0", AlwaysTold, Honoured,
         "Fail a build that prints nothing for so long";
     "max-substitution-jobs" | "substitution-max-jobs" => max_substitution_jobs: Number = "16", Told, Honoured,
@@ -184,7 +185,7 @@ table! {
         "Let evaluation see only the lookup path and `allowed-uris`";
     "run-diff-hook": Flag = "false", Told, Warns(Build, "false"),
         "Run `diff-hook` when a rebuild differs";
-    "sandbox" | "build-use-chroot" | "build-use-sandbox" => sandbox: Text = "true", Told, Honoured,
+    "sandbox" | "build-use-chroot" | "build-use-sandbox": Sandbox = "true", Told, Honoured,
         "Whether builds are isolated: `true`, `false` or `relaxed`";
     "sandbox-build-dir" => sandbox_build_dir: Text = "/build", Told, Honoured,
         "The build folder's name inside the sandbox";
@@ -197,7 +198,7 @@ table! {
     "secret-key-files" => secret_key_files: Paths = "", Told, Honoured,
         "Keys that sign what is built";
     "show-trace" => show_trace: Flag = "false", Untold, Honoured,
-        "Show the chain of calls that led to an error";
+        "Show the chain of calls that led to an error", listed(None, "");
     "ssl-cert-file" => ssl_cert_file: Path = "", Told, Honoured,
         "The certificates to trust";
     "stalled-download-timeout" => stalled_download_timeout: Seconds = "300", Told, Honoured,
@@ -205,7 +206,7 @@ table! {
     "start-id": Number = "872415232", Untold, Moot,
         "The first user of `auto-allocate-uids`";
     "store" => store: Text = "auto", Untold, Honoured,
-        "The store to use";
+        "The store: auto, embedded, daemon, dummy://, a folder, …", listed(None, "URI");
     "substitute" | "build-use-substitutes" => substitute: Flag = "true", AlwaysTold, Honoured,
         "Fetch from caches instead of building";
     "substituters" | "binary-caches" => substituters: List = "https://cache.nixos.org/", Told, Honoured,
@@ -219,7 +220,7 @@ table! {
     "tarball-ttl" => tarball_ttl: Number = "3600", Untold, Honoured,
         "For how many seconds the answer for a URL or a branch holds";
     "timeout" | "build-timeout" => timeout: Seconds = "0", Told, Honoured,
-        "Fail a build that takes longer";
+        "Fail a build that takes longer", listed(None, "SECONDS");
     "trace-function-calls": Flag = "false", Untold, Warns(Evaluate, "false"),
         "Log each call";
     "trace-verbose" => trace_verbose: Flag = "false", Untold, Honoured,

@@ -2,8 +2,12 @@
 //!
 //! Each setting is a row of one table, which gives its type, its default, its older names, whether
 //! a daemon is told and how far we support it. [`Settings`] has a typed getter for each that we
-//! honour. Of the rest of the crate this module uses only the error type.
+//! honour, and [`Flag`] says how each is spelt on a command line. To add one, add a row to
+//! `table.rs`. The getters that take a name and a default are for names known only at run time.
 
+mod computed;
+mod flags;
+mod http;
 mod row;
 mod support;
 mod table;
@@ -17,11 +21,14 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
+pub use computed::{BuilderEnv, Sandbox};
+pub use flags::{Flag, near_name};
+pub use http::Http;
 pub use row::Stage;
 use row::{Daemon, Row};
 use table::TABLE;
 
-use crate::error::{Context, Error, Result, bail};
+use crate::{Context, Error, Result, bail};
 
 const MAX_INCLUDE_DEPTH: usize = 32;
 
@@ -29,11 +36,11 @@ const MAX_INCLUDE_DEPTH: usize = 32;
 /// nobody reads costs nothing and is never an error.
 ///
 /// ```
-/// let mut settings = nix_exec_store::Settings::default();
+/// let mut settings = nix_exec_base::Settings::default();
 /// settings.set("extra-system-features", "gpu");
 /// settings.set("cores", "4");
-/// assert_eq!(settings.list("system-features", &["kvm"]), ["kvm", "gpu"]);
-/// assert_eq!(settings.value("cores", 0), Ok(4));
+/// assert!(settings.system_features().contains(&"gpu"));
+/// assert_eq!(settings.cores(), Ok(4));
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -61,7 +68,7 @@ impl Settings {
         if let Some(store) = variable("NIX_REMOTE") {
             settings.assign("store", store.as_os_str());
         }
-        let system = variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into());
+        let system = conf_dir();
         settings.assign("netrc-file", system.join("netrc").as_os_str());
         settings.read_file(&system.join("nix.conf"), 0)?;
         settings.from_system = settings.assignments.len();
@@ -138,13 +145,18 @@ impl Settings {
         self.assignments.push(Assignment { name, row, value, raw: raw.into(), appends });
     }
 
+    /// Whether `name` was given a value, as opposed to being added to or left alone.
+    pub fn is_set(&self, name: &str) -> bool {
+        self.last(name).is_some()
+    }
+
     /// What was last assigned to `name`.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.last(name).map(|it| it.value.as_str())
     }
 
     /// Like [`get`](Self::get), but it fails rather than alter a value that is not UTF-8.
-    pub(crate) fn text(&self, name: &str) -> Result<Option<&str>> {
+    fn text(&self, name: &str) -> Result<Option<&str>> {
         self.last(name).map(|it| utf8(&it.raw).context(|| format!("setting '{name}'"))).transpose()
     }
 
@@ -231,31 +243,6 @@ impl Settings {
         }
         Ok(())
     }
-
-    /// `system`: the kind of machine this is, such as `x86_64-linux`.
-    pub fn system(&self) -> String {
-        let processor = match env::consts::ARCH {
-            "x86" => "i686",
-            "arm" => "armv7l",
-            "powerpc64" if cfg!(target_endian = "little") => "powerpc64le",
-            other => other,
-        };
-        self.get("system").map_or_else(|| format!("{processor}-{}", env::consts::OS), str::to_owned)
-    }
-
-    /// `max-jobs`: how many builders may run on this machine at once.
-    pub fn max_jobs(&self) -> Result<usize> {
-        if self.get("max-jobs") == Some("auto") {
-            Ok(processors())
-        } else {
-            self.value("max-jobs", 1)
-        }
-    }
-
-    /// `cores`: how many processors one builder may use.
-    pub fn cores(&self) -> Result<usize> {
-        self.value("cores", 0).map(|cores| if cores == 0 { processors() } else { cores })
-    }
 }
 
 /// The row of the setting that has, or once had, this name.
@@ -265,12 +252,12 @@ fn find(name: &str) -> Option<&'static Row> {
 }
 
 /// Whether a daemon is sent the setting `name` among its overrides.
-pub(crate) fn is_told_to_daemon(name: &str) -> bool {
+pub fn is_told_to_daemon(name: &str) -> bool {
     find(name).is_some_and(|row| row.daemon == Daemon::Told)
 }
 
 /// Reads a Boolean in any of Nix's spellings.
-pub(crate) fn parse_flag(text: &str) -> Option<bool> {
+pub fn parse_flag(text: &str) -> Option<bool> {
     match text {
         "true" | "yes" | "1" => Some(true),
         "false" | "no" | "0" => Some(false),
@@ -287,16 +274,13 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
-pub(crate) fn utf8(text: &OsStr) -> Result<&str> {
+/// `text`, or an error that shows it.
+pub fn utf8(text: &OsStr) -> Result<&str> {
     text.to_str().ok_or_else(|| Error::new(format!("{text:?} is not UTF-8")))
 }
 
 fn invalid(name: &str, text: &str) -> Error {
     Error::new(format!("setting '{name}' has invalid value '{text}'"))
-}
-
-fn processors() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Reads a number of bytes, which may end in `K`, `M`, `G` or `T`.
@@ -311,7 +295,7 @@ pub fn parse_size(text: &str) -> Option<u64> {
 }
 
 /// An environment variable, unless it is empty.
-pub(crate) fn variable(name: &str) -> Option<PathBuf> {
+pub fn variable(name: &str) -> Option<PathBuf> {
     env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
@@ -335,6 +319,11 @@ fn user_files() -> Vec<PathBuf> {
         .filter(|folder| folder.is_absolute())
         .map(|folder| folder.join("nix"));
     own.into_iter().chain(shared).map(|folder| folder.join("nix.conf")).collect()
+}
+
+/// `$NIX_CONF_DIR`, else `/etc/nix`.
+fn conf_dir() -> PathBuf {
+    variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into())
 }
 
 /// `$NIX_STATE_DIR`, else `/nix/var/nix`.
@@ -398,8 +387,7 @@ mod tests {
         let mut settings = Settings::default();
         settings.read(b"store = /caf\xe9", Path::new("nix.conf"), 0).unwrap();
         assert_eq!(settings.overrides().next().unwrap().1.as_bytes(), b"/caf\xe9");
-        let config = crate::Config { settings, ..Default::default() };
-        let error = crate::open(&config.into()).map(drop).unwrap_err();
+        let error = settings.store().unwrap_err();
         assert_eq!(error.to_string(), r#"setting 'store': "/caf\xE9" is not UTF-8"#);
     }
 

@@ -3,7 +3,7 @@
 //! [`Format`] is any format that can be read, and [`Compression`] one that can be written too.
 //!
 //! ```
-//! use nix_exec_store::compression::Compression;
+//! use nix_exec_transfer::compression::Compression;
 //! use std::io::{Read, Write};
 //!
 //! let mut encoder = Compression::Zstd.encoder(Vec::new(), None)?;

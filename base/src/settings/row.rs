@@ -12,12 +12,29 @@ pub(crate) struct Row {
     pub daemon: Daemon,
     pub support: Support,
     pub help: &'static str,
+    pub listed: Option<Listed>,
+}
+
+/// How a setting that is often wanted appears in `--help`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Listed {
+    pub short: Option<char>,
+    /// What its value is called.
+    pub value: &'static str,
+}
+
+pub(super) const fn listed(short: Option<char>, value: &'static str) -> Listed {
+    Listed { short, value }
 }
 
 /// What a setting's text means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Type {
     Flag,
+    /// A Boolean, or `relaxed`.
+    Sandbox,
+    /// A number, or `auto`.
+    Jobs,
     /// It may end in `K`, `M`, `G` or `T`.
     Number,
     /// 0 means no limit.
@@ -78,7 +95,7 @@ pub enum Stage {
 macro_rules! table {
     ($(
         $name:literal $(| $alias:literal)* $(=> $field:ident)?: $kind:ident = $default:literal,
-        $daemon:expr, $support:expr, $help:literal;
+        $daemon:expr, $support:expr, $help:literal $(, $listed:expr)?;
     )*) => {
         pub(super) static TABLE: &[Row] = &[$(Row {
             name: $name,
@@ -88,6 +105,7 @@ macro_rules! table {
             daemon: $daemon,
             support: $support,
             help: $help,
+            listed: table!(@option $($listed)?),
         }),*];
 
         impl Settings {$($(
@@ -97,6 +115,9 @@ macro_rules! table {
             }
         )?)*}
     };
+
+    (@option) => { None };
+    (@option $value:expr) => { Some($value) };
 
     (@type Flag) => { Result<bool> };
     (@type Number) => { Result<u64> };

@@ -3,23 +3,29 @@
 use std::collections::VecDeque;
 use std::iter;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ScopedJoinHandle};
 
-use crate::{Context, Result, lock};
+use crate::{Context, Result};
 
-pub(crate) fn processors() -> usize {
+/// Locks `mutex`. A panic elsewhere is reported where it happened, not again here.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// How many threads can run at once.
+pub fn processors() -> usize {
     thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Waits for a thread, passing on its panic.
-pub(crate) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// The results of `work` in the order of `items`, on at most `limit` threads, this one among
 /// them. After a failure no further item is started.
-pub(crate) fn try_map<T: Sync, U: Send>(
+pub fn try_map<T: Sync, U: Send>(
     items: &[T],
     limit: usize,
     work: impl Fn(&T) -> Result<U> + Sync,
@@ -53,7 +59,7 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// Runs jobs on as many threads as there is work for, up to a limit. Dropping it drops the jobs
 /// that have not begun, and does not wait for the others.
-pub(crate) struct Workers {
+pub struct Workers {
     limit: usize,
     queue: Arc<Mutex<Queue>>,
 }
@@ -65,10 +71,12 @@ struct Queue {
 }
 
 impl Workers {
+    /// No thread is started until there is a job.
     pub fn new(limit: usize) -> Self {
         Self { limit, queue: Arc::default() }
     }
 
+    /// Queues `job`. It fails only if there is no thread and none can be started.
     pub fn run(&self, job: impl FnOnce() + Send + 'static) -> Result<()> {
         let mut queue = lock(&self.queue);
         queue.jobs.push_back(Box::new(job));

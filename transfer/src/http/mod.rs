@@ -6,12 +6,12 @@
 //! costs nothing: certificates are read when the first `https` URL is.
 //!
 //! ```
-//! use nix_exec_store::http::{Client, Request, Settings};
+//! use nix_exec_transfer::http::{Client, Request, Settings};
 //!
 //! let client = Client::new(Settings::default());
 //! assert_eq!(client.send(Request::get("file:///no/such/file"))?.status(), 404);
 //! assert_eq!(client.get("file:///dev/null")?.bytes(100)?, b"");
-//! # Ok::<(), nix_exec_store::http::Error>(())
+//! # Ok::<(), nix_exec_transfer::http::Error>(())
 //! ```
 
 mod connect;
@@ -38,59 +38,11 @@ use ureq::http::{self, HeaderMap};
 use connect::Agents;
 use location::Location;
 pub use location::redact;
+pub use nix_exec_base::settings::Http as Settings;
 pub use response::Response;
 
 const MAX_REDIRECTS: usize = 20;
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
-
-/// What `nix.conf` says about downloads.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// `ssl-cert-file`. Without it: `$NIX_SSL_CERT_FILE`, `$SSL_CERT_FILE`, the system's bundle,
-    /// and last Mozilla's roots, which are built in.
-    pub ca_file: Option<PathBuf>,
-    /// `netrc-file`. A missing file counts as empty.
-    pub netrc_file: Option<PathBuf>,
-    /// `connect-timeout`.
-    pub connect_timeout: Duration,
-    /// `stalled-download-timeout`: the longest wait for the next byte.
-    pub stall_timeout: Duration,
-    /// `download-attempts`.
-    pub attempts: u32,
-    /// The wait before the second attempt. It doubles each time.
-    pub retry_delay: Duration,
-    /// Whether to check certificates. Turn it off only when the content's hash is known.
-    pub verify_tls: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            ca_file: None,
-            netrc_file: None,
-            connect_timeout: Duration::from_secs(30),
-            stall_timeout: Duration::from_secs(300),
-            attempts: 5,
-            retry_delay: Duration::from_millis(250),
-            verify_tls: true,
-        }
-    }
-}
-
-impl crate::Settings {
-    /// What they say about downloads.
-    pub fn http(&self) -> crate::Result<Settings> {
-        let default = Settings::default();
-        Ok(Settings {
-            ca_file: self.ssl_cert_file(),
-            netrc_file: self.netrc_file(),
-            connect_timeout: self.connect_timeout()?.unwrap_or(default.connect_timeout),
-            stall_timeout: self.stalled_download_timeout()?.unwrap_or(default.stall_timeout),
-            attempts: self.download_attempts()?.try_into().unwrap_or(u32::MAX),
-            ..default
-        })
-    }
-}
 
 /// What git can say about a server, and `nix.conf` cannot.
 #[derive(Clone, Debug, Default)]

@@ -21,7 +21,7 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, Sign
 
 use super::x509::{Version1, subject_names};
 use super::{Options, Settings};
-use crate::settings::variable;
+use nix_exec_base::settings::variable;
 
 const SYSTEM_BUNDLES: [&str; 4] = [
     "/etc/ssl/certs/ca-certificates.crt",

@@ -1,10 +1,10 @@
-//! The crate's one error type.
+//! The error type of everything below the evaluator.
 
 use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
 
-/// The result of anything in this crate that can fail.
+/// The result of anything that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What a caller may want to treat specially about an [`Error`].
@@ -65,7 +65,7 @@ impl Error {
     }
 
     /// For where Nix's status does not follow from the kind.
-    pub(crate) fn with_exit_status(self, exit_status: u8) -> Self {
+    pub fn with_exit_status(self, exit_status: u8) -> Self {
         Self { exit_status, ..self }
     }
 
@@ -83,14 +83,19 @@ impl Display for Error {
 
 impl std::error::Error for Error {}
 
+/// What the system says of a failed call, as `strerror` words it: without Rust's `(os error N)`.
+pub fn reason(error: impl Into<io::Error>) -> String {
+    let mut text = error.into().to_string();
+    text.truncate(text.rfind(" (os error ").unwrap_or(text.len()));
+    text
+}
+
 impl From<io::Error> for Error {
     /// An [`Error`] that travelled through a `Read` or a `Write` comes out as it went in.
     fn from(error: io::Error) -> Self {
-        error.downcast::<Self>().unwrap_or_else(|error| {
-            let mut message = error.to_string();
-            message.truncate(message.rfind(" (os error ").unwrap_or(message.len()));
-            Self::with_kind(ErrorKind::Io(error.kind()), message)
-        })
+        error
+            .downcast::<Self>()
+            .unwrap_or_else(|error| Self::with_kind(ErrorKind::Io(error.kind()), reason(error)))
     }
 }
 
@@ -124,9 +129,9 @@ impl<T, E: Into<Error>> Context<T> for Result<T, E> {
 }
 
 /// Returns a formatted [`Error`].
+#[macro_export]
 macro_rules! bail {
     ($($format:tt)*) => {
         return Err($crate::Error::new(format!($($format)*)).into())
     };
 }
-pub(crate) use bail;

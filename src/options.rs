@@ -3,16 +3,50 @@
 use std::ffi::OsString;
 use std::sync::Arc;
 
-use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, Parser};
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, Id, Parser};
+use nix_exec_base::settings::{Flag, near_name};
 use nix_exec_base::{Config, Level, Log, Settings};
 use nix_exec_builtins::{Ending, Setup};
 
 /// Parses a command line. `--help` and `--version` end the program with status 0, a mistake with 1.
 pub fn parse<T: Parser>(arguments: Vec<OsString>) -> T {
-    T::try_parse_from(arguments).unwrap_or_else(|error| {
+    // Settings have hundreds of flags, so the parser learns only of those that are written.
+    let written = arguments.iter().filter_map(|word| {
+        let long = word.as_encoded_bytes().strip_prefix(b"--")?.split(|&it| it == b'=').next()?;
+        Flag::named(str::from_utf8(long).ok()?)
+    });
+    let parsed = parse_with(&arguments, written).or_else(|error| match error.kind() {
+        // Again with all of them, for a suggestion.
+        ErrorKind::UnknownArgument => parse_with(&arguments, Flag::all()),
+        _ => Err(error),
+    });
+    parsed.unwrap_or_else(|error| {
         _ = error.print();
         std::process::exit(error.use_stderr().into())
     })
+}
+
+/// A program's own flag outranks a setting's of the same name.
+fn parse_with<T: Parser>(
+    arguments: &[OsString],
+    settings: impl Iterator<Item = Flag>,
+) -> Result<T, clap::Error> {
+    let mut command = T::command();
+    for flag in settings {
+        if command.get_arguments().all(|arg| arg.get_long() != Some(&flag.long)) {
+            command = command.arg(setting_arg(&flag).hide(true));
+        }
+    }
+    if arguments.iter().any(|word| word == "--help-settings") {
+        let matches = command.clone().ignore_errors(true).try_get_matches_from(arguments)?;
+        if matches.get_one(HELP_SETTINGS) == Some(&true) {
+            _ = crate::print(Flag::manual().as_bytes());
+            std::process::exit(0);
+        }
+    }
+    let mut matches = command.try_get_matches_from_mut(arguments)?;
+    T::from_arg_matches_mut(&mut matches).map_err(|error| error.format(&mut command))
 }
 
 /// As [`parse`], for `[OPTIONS] SCRIPT [ARGS...]`. After a `#!` line there are no options, and setting
@@ -48,22 +82,17 @@ impl NixOptions {
     /// The settings of the files and the environment with these flags on top, and the log.
     pub fn config(&self) -> Result<Config, Ending> {
         let mut settings = Settings::load()?;
-        for (name, value) in &self.settings.0 {
-            settings.set(name, value);
-        }
-        // Otherwise a slip would show only once a build starts, and as that build's failure.
-        for (name, _) in &self.settings.0 {
-            match name.as_str() {
-                "max-jobs" => _ = settings.max_jobs()?,
-                "cores" => _ = settings.cores()?,
-                "timeout" | "max-silent-time" => _ = settings.seconds(name)?,
-                _ => {}
-            }
-        }
         let level = Level::from_number(
             Level::Info as i64 + i64::from(self.verbose) - i64::from(self.quiet),
         );
-        Ok(Config { settings, log: Log::stderr(level) })
+        let log = Log::stderr(level);
+        for (name, value) in &self.settings.0 {
+            if !settings.set_checked(name, value)? {
+                let hint = near_name(name).map(|near| format!("; did you mean '{near}'?"));
+                log.warn_once(format_args!("unknown setting '{name}'{}", hint.unwrap_or_default()));
+            }
+        }
+        Ok(Config { settings, log })
     }
 
     /// How to evaluate, with a [`config`](Self::config) that the caller may have adjusted.
@@ -75,79 +104,24 @@ impl NixOptions {
     }
 }
 
-/// A setting that has a flag of the same name.
-struct Setting {
-    name: &'static str,
-    short: Option<char>,
-    /// What its value is called. One that has none is a Boolean, and has a `--no-` flag too.
-    value: Option<&'static str>,
-    /// Those without it are left out of `--help`.
-    help: Option<&'static str>,
-}
-
-const fn shown(
-    name: &'static str,
-    short: Option<char>,
-    value: Option<&'static str>,
-    help: &'static str,
-) -> Setting {
-    Setting { name, short, value, help: Some(help) }
-}
-
-const SHOWN: &[Setting] = &[
-    shown("store", None, Some("URI"), "The store: auto, embedded, daemon, dummy://, a folder, …"),
-    shown("show-trace", None, None, "Show the chain of calls that led to an error"),
-    shown("max-jobs", Some('j'), Some("N"), "Run at most this many builds at once"),
-    shown("cores", None, Some("N"), "Let each build use this many cores"),
-    shown("keep-failed", Some('K'), None, "Keep the folder of a build that fails"),
-    shown("keep-going", Some('k'), None, "Go on with other builds when one fails"),
-    shown("timeout", None, Some("SECONDS"), "Fail a build that takes longer"),
-    shown("builders", None, Some("MACHINES"), "Other machines to build on"),
-    shown("extra-experimental-features", None, Some("NAMES"), "Turn on experimental features"),
-];
-
-#[rustfmt::skip]
-const WITH_VALUES: &[&str] = &[
-    "eval-system", "experimental-features", "extra-platforms", "extra-sandbox-paths",
-    "extra-substituters", "extra-system-features", "extra-trusted-public-keys", "max-call-depth",
-    "max-silent-time", "netrc-file", "nix-path", "sandbox-paths", "substituters", "system",
-    "system-features", "tarball-ttl", "trusted-public-keys",
-];
-
-#[rustfmt::skip]
-const BOOLEANS: &[&str] = &[
-    "abort-on-warn", "allow-import-from-derivation", "fallback", "pure-eval", "require-sigs",
-    "restrict-eval", "sandbox", "substitute", "trace-verbose",
-];
-
-fn settings() -> impl Iterator<Item = Setting> {
-    let hidden = |value| move |&name| Setting { name, short: None, value, help: None };
-    let shown = SHOWN.iter().map(|setting| Setting { ..*setting });
-    shown
-        .chain(WITH_VALUES.iter().map(hidden(Some("VALUE"))))
-        .chain(BOOLEANS.iter().map(hidden(None)))
-}
-
-/// The assignments that the command line of one of Nix's own programs makes, as far as we know
-/// their flags. The rest of it is passed over.
+/// The assignments that the command line of one of Nix's own programs makes. The rest of it is
+/// passed over.
 pub fn assignments_among(mut words: &[String]) -> Vec<(String, String)> {
     let mut found = Vec::new();
     while let [word, rest @ ..] = words {
-        let name = word.strip_prefix("--").unwrap_or_default();
-        let (positive, is_on) = name.strip_prefix("no-").map_or((name, true), |name| (name, false));
-        let setting = settings().find(|setting| setting.name == positive);
-        words = match (name, setting.map(|setting| setting.value), rest) {
+        let long = word.strip_prefix("--").unwrap_or_default();
+        words = match (long, Flag::named(long), rest) {
             ("option", _, [name, value, rest @ ..]) => {
                 found.push((name.clone(), value.clone()));
                 rest
             }
             ("arg" | "argstr", _, [_, _, rest @ ..]) => rest,
-            (_, Some(Some(_)), [value, rest @ ..]) => {
-                found.push((name.into(), value.clone()));
+            (_, Some(Flag { name, implied: None, .. }), [value, rest @ ..]) => {
+                found.push((name, value.clone()));
                 rest
             }
-            (_, Some(None), _) => {
-                found.push((positive.into(), is_on.to_string()));
+            (_, Some(Flag { name, implied: Some(value), .. }), _) => {
+                found.push((name, value.into()));
                 rest
             }
             _ => rest,
@@ -160,26 +134,29 @@ pub fn assignments_among(mut words: &[String]) -> Vec<(String, String)> {
 #[derive(Default)]
 struct SettingFlags(Vec<(String, String)>);
 
+const HELP_SETTINGS: &str = "help-settings";
+
+/// Its id is the flag with its dashes, which tells it from the program's own.
+fn setting_arg(flag: &Flag) -> Arg {
+    let arg = Arg::new(format!("--{}", flag.long)).long(&flag.long).action(ArgAction::Append);
+    let arg = arg.help(flag.help()).value_name(flag.value_name());
+    match flag.implied {
+        Some(value) => arg.num_args(0).default_missing_value(value),
+        None => arg,
+    }
+}
+
 impl Args for SettingFlags {
-    fn augment_args(mut command: Command) -> Command {
-        for Setting { name, short, value, help } in settings() {
-            let flag = |name: String| Arg::new(name.clone()).long(name).action(ArgAction::Append);
-            let arg =
-                flag(name.into()).short(short).help(help.unwrap_or_default()).hide(help.is_none());
-            let meaning =
-                |arg: Arg, value: &'static str| arg.num_args(0).default_missing_value(value);
-            command = match value {
-                Some(value) => command.arg(arg.value_name(value)),
-                None => command
-                    .arg(meaning(arg, "true"))
-                    .arg(meaning(flag(format!("no-{name}")), "false").hide(true)),
-            };
-        }
+    fn augment_args(command: Command) -> Command {
         let option = Arg::new("option")
             .long("option")
             .value_names(["NAME", "VALUE"])
             .allow_hyphen_values(true);
-        command.arg(option.action(ArgAction::Append).help("Set any setting of nix.conf"))
+        let help = Arg::new(HELP_SETTINGS).long(HELP_SETTINGS).action(ArgAction::SetTrue);
+        command
+            .args(Flag::listed().map(|flag| setting_arg(&flag).short(flag.short())))
+            .arg(option.action(ArgAction::Append).help("Set any setting of nix.conf"))
+            .arg(help.help("List the settings, each of which is also a flag"))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -194,14 +171,11 @@ impl FromArgMatches for SettingFlags {
             matches.indices_of(id).into_iter().flatten().zip(values).collect::<Vec<_>>()
         };
         let mut all = Vec::new();
-        for Setting { name, value, .. } in settings() {
-            let negated = if value.is_none() { given(&format!("no-{name}")) } else { Vec::new() };
-            all.extend(
-                given(name)
-                    .into_iter()
-                    .chain(negated)
-                    .map(|(index, value)| (index, name.to_owned(), value)),
-            );
+        for id in matches.ids().map(Id::as_str) {
+            let Some(Flag { name, .. }) = id.strip_prefix("--").and_then(Flag::named) else {
+                continue;
+            };
+            all.extend(given(id).into_iter().map(|(index, value)| (index, name.clone(), value)));
         }
         let options = given("option");
         all.extend(

@@ -16,5 +16,6 @@ mod remote;
 mod saved_files;
 mod settings;
 mod store;
+mod store_layers;
 mod support;
 mod unsafe_lib;

@@ -18,6 +18,44 @@ fn build(home: &Home, name: &str) -> Command {
 }
 
 #[test]
+fn every_setting_is_a_flag_and_the_last_one_wins() {
+    let home = Home::new();
+    let evaluate = |flags: &str, expression: &str| {
+        let mut command = home.tool("nix-instantiate");
+        command.args(flags.split(' ')).args(["--eval", "-E", expression]);
+        command
+    };
+    let system = |flags| evaluate(flags, "builtins.currentSystem").succeeds();
+    assert_eq!(system("--option eval-system a --eval-system b --relaxed-sandbox"), "\"b\"\n");
+    assert_eq!(system("--eval-system=b --option eval-system a --no-warn-dirty"), "\"a\"\n");
+    let warn = r#"builtins.warn "careful" 1"#;
+    evaluate("--no-abort-on-warn --abort-on-warn", warn).fails_with(1);
+    evaluate("--abort-on-warn --no-abort-on-warn", warn).succeeds();
+    let added = "--nix-path a=/a --extra-nix-path b=/b";
+    let prefixes = evaluate(added, "toString (map (it: it.prefix) builtins.nixPath)").succeeds();
+    assert_contains(&prefixes, "a b");
+    assert_contains(&evaluate("--build-cores many", "1").fails_with(1), "setting 'cores'");
+}
+
+#[test]
+fn an_unknown_setting_gets_a_near_one() {
+    let home = Home::new();
+    let run = |flags: &[&str]| {
+        let mut command = home.nix_exec();
+        command.args(flags).args(["-E", "{ args, lib }: lib.unit null"]);
+        command
+    };
+    assert_contains(&run(&["--tarbal-ttl", "1"]).fails_with(1), "'--tarball-ttl'");
+    let output = run(&["--option", "tarbal-ttl", "1"]).output().unwrap();
+    assert!(output.status.success());
+    let warning = "warning: unknown setting 'tarbal-ttl'; did you mean 'tarball-ttl'?\n";
+    assert_eq!(text(&output.stderr), warning);
+    let help = home.nix_exec().arg("--help-settings").succeeds();
+    assert_contains(&help, "--keep-outputs, --no-keep-outputs\n");
+    assert_contains(&help, "holds [default: 3600]\n");
+}
+
+#[test]
 fn a_read_only_store_is_read_and_never_changed() {
     let home = Home::new();
     let store = |parameters: &str, arguments: &[&str]| {

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use crate::{Error, ErrorKind, Result, lock};
 
-/// A switch that any thread may throw, once. Its clones share it.
+/// A cancellation token: any thread may cancel it, once. Its clones share it.
 #[derive(Clone, Default)]
-pub struct Cancel(Arc<Switch>);
+pub struct Cancel(Arc<State>);
 
 #[derive(Default)]
-struct Switch {
-    thrown: AtomicBool,
+struct State {
+    cancelled: AtomicBool,
     wakers: Mutex<Wakers>,
 }
 
@@ -28,19 +28,19 @@ struct Wakers {
 pub struct CancelWaker(Cancel, u64);
 
 impl Cancel {
-    /// Throws the switch and runs the wakers.
+    /// Cancels, and runs the wakers.
     pub fn cancel(&self) {
         let mut wakers = lock(&self.0.wakers);
-        self.0.thrown.store(true, Ordering::SeqCst);
+        self.0.cancelled.store(true, Ordering::SeqCst);
         std::mem::take(&mut wakers.waiting).into_values().for_each(|wake| wake());
     }
 
-    /// Whether the switch is thrown.
+    /// Whether it is cancelled.
     pub fn is_cancelled(&self) -> bool {
-        self.0.thrown.load(Ordering::SeqCst)
+        self.0.cancelled.load(Ordering::SeqCst)
     }
 
-    /// Fails with [`ErrorKind::Cancelled`] once the switch is thrown.
+    /// Fails with [`ErrorKind::Cancelled`] once it is cancelled.
     pub fn check(&self) -> Result<()> {
         if self.is_cancelled() {
             Err(Error::with_kind(ErrorKind::Cancelled, "interrupted"))
@@ -49,8 +49,8 @@ impl Cancel {
         }
     }
 
-    /// Calls `wake` when the switch is thrown, or now if it is. It should unblock somebody (close a
-    /// socket, end a process), be quick, and not register or drop wakers of this switch.
+    /// Calls `wake` when it is cancelled, or now if it is. It should unblock somebody (close a
+    /// socket, end a process), be quick, and not register or drop wakers of this token.
     pub fn on_cancel(&self, wake: impl FnOnce() + Send + 'static) -> CancelWaker {
         let mut wakers = lock(&self.0.wakers);
         wakers.next += 1;

@@ -16,7 +16,7 @@ impl Config {
     /// Call it on coming to `stage`. Of the settings that bear on that and are not honoured, it
     /// warns once, or fails if going on could lose data or trust.
     pub fn check(&self, stage: Stage) -> Result<()> {
-        self.settings.objections(stage)?.iter().for_each(|warning| self.log.warn_once(warning));
+        self.settings.unsupported_at(stage)?.iter().for_each(|warning| self.log.warn_once(warning));
         Ok(())
     }
 }

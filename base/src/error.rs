@@ -23,6 +23,10 @@ pub enum ErrorKind {
     Cancelled,
     /// This kind of store cannot do that.
     Unsupported,
+    /// A daemon does not trust us enough for that.
+    Untrusted,
+    /// An HTTP request failed; with the server's status, if that is what went wrong.
+    Http(Option<u16>),
     /// A system call failed.
     Io(io::ErrorKind),
     /// Anything else, bad input above all.

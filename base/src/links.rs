@@ -1,6 +1,10 @@
 //! Following symbolic links where a path's name need not be where its file is, as in a store that
 //! is kept elsewhere than in the folder that its paths are named in.
 
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
 use bstr::ByteSlice;
 
 /// The kernel's limit too.
@@ -49,6 +53,18 @@ pub fn resolve<E>(
         left.extend(components(&target));
     }
     Ok(Some(if done.is_empty() { b"/".to_vec() } else { done }))
+}
+
+/// [`resolve`] for a [`Path`].
+pub fn resolve_path<E>(
+    path: &Path,
+    last: LastLink,
+    mut read_link: impl FnMut(&Path) -> Result<Option<PathBuf>, E>,
+) -> Result<Option<PathBuf>, E> {
+    let resolved = resolve(path.as_os_str().as_bytes(), last, |path| {
+        Ok(read_link(OsStr::from_bytes(path).as_ref())?.map(|it| it.into_os_string().into_vec()))
+    });
+    Ok(resolved?.map(|path| OsString::from_vec(path).into()))
 }
 
 #[cfg(test)]

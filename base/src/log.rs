@@ -1,4 +1,8 @@
 //! Messages and progress: one status line on a terminal, plain lines elsewhere.
+//!
+//! `indicatif` would bring four crates, its own 6,500 lines among them, to replace the 30 that draw
+//! here. It also prints only `str`, and nothing where there is no terminal, whereas a builder's
+//! bytes must reach any destination.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;

@@ -134,7 +134,7 @@ impl Fetcher {
                     self.log.warn(format!("{error}; using cached version"));
                     return Ok(known);
                 }
-                (Err(error), None) => return Err(Error::new(error.to_string())),
+                (Err(error), None) => return Err(error.into()),
             },
         };
         self.cache.remember(&key, &downloaded);
@@ -155,7 +155,7 @@ impl Fetcher {
         let immutable_url = links.filter_map(immutable_link).last().map(str::to_owned);
         let size =
             response.content_length().filter(|_| response.header("content-encoding").is_none());
-        let body = response.decoded().map_err(|error| Error::new(error.to_string()))?;
+        let body = response.decoded()?;
         let body = self.progress(format!("downloading '{url}'")).watch(body, size);
         let (tree, last_modified) = if form == Form::Unpacked {
             let unpacked =

@@ -181,9 +181,7 @@ impl Api<'_> {
             request = request.header(name, &**value);
         }
         let response = self.fetcher.http.send(request).and_then(Response::success);
-        response
-            .and_then(|body| body.bytes(MAX_ANSWER))
-            .map_err(|error| Error::new(error.to_string()))
+        response.and_then(|body| body.bytes(MAX_ANSWER)).map_err(Error::from)
     }
 }
 

@@ -82,7 +82,7 @@ impl Fetcher {
         })
     }
 
-    /// The same fetcher, which gives up when `cancel` is thrown.
+    /// The same fetcher, which gives up when `cancel` is cancelled.
     pub fn with_cancel(&self, cancel: Cancel) -> Self {
         Self { cancel, ..self.clone() }
     }

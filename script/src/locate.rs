@@ -2,29 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
+use nix_exec_base::links::{LastLink, resolve_path};
 use nix_exec_store::Store;
 
-/// The kernel's limit too.
-const MAX_LINKS: usize = 40;
-
-/// Where the file named `path` lies, without links, if there is one.
+/// The real path of the file named `path`, if there is one.
 pub(crate) fn locate(store: &dyn Store, path: &Path) -> Option<PathBuf> {
-    let mut path = path.to_owned();
-    for _ in 0..MAX_LINKS {
-        if let Ok(found) = path.canonicalize() {
-            return Some(found);
-        }
-        path = match path.strip_prefix(store.dir().as_str()) {
-            Ok(inside) if store.real_dir()? != store.dir().as_str() => {
-                store.real_dir()?.join(inside)
-            }
-            // The deepest part that is there at all must be the link that dangles.
-            _ => {
-                let link = path.ancestors().find(|part| part.symlink_metadata().is_ok())?;
-                let target = link.parent()?.join(link.read_link().ok()?);
-                target.components().chain(path.strip_prefix(link).ok()?.components()).collect()
-            }
-        };
-    }
-    None
+    let real = |path: &Path| match (path.strip_prefix(store.dir().as_str()), store.real_dir()) {
+        (Ok(inside), Some(folder)) => folder.join(inside),
+        _ => path.to_owned(),
+    };
+    path.canonicalize().ok().or_else(|| {
+        let read_link = |path: &Path| Ok::<_, ()>(real(path).read_link().ok());
+        let resolved = resolve_path(&std::path::absolute(path).ok()?, LastLink::Follow, read_link);
+        real(&resolved.ok()??).canonicalize().ok()
+    })
 }

@@ -1,15 +1,17 @@
-//! The Nix store: its formats, its database and its builds.
+//! The Nix store: its formats, its database and its builds. This crate is internal: it is no
+//! interface for other programs.
 //!
 //! A [`StorePath`] names an object, and a [`StoreDir`] computes such names. A [`Derivation`] says
 //! how to build objects, and an [`Instantiator`] gives it its paths. [`open`] yields the [`Store`]
-//! that the [`Settings`] name, which takes objects and realises [`Target`]s: a [`LocalStore`] does
+//! that the settings name, which takes objects and realises [`Target`]s: a [`LocalStore`] does
 //! that itself, in a [`sandbox`]. An evaluator writes through a [`BatchedStore`].
 //!
 //! ```
 //! use std::sync::Arc;
 //!
+//! use nix_exec_base::{Cancel, Config};
 //! use nix_exec_store::derivation::{Addressing, Draft, Inputs, Instantiator};
-//! use nix_exec_store::{Cancel, Config, DerivingPath, OutputName, Text};
+//! use nix_exec_store::{DerivingPath, OutputName, Text};
 //!
 //! let folder = tempfile::tempdir()?;
 //! let mut config = Config::default();
@@ -35,62 +37,35 @@
 //! let target = DerivingPath::from(drv.path).output(OutputName::OUT).into();
 //! let built = store.realise(&[target], &Cancel::default())?;
 //! assert_eq!(std::fs::read(store.dir().print(&built[0][&OutputName::OUT]))?, b"hello\n");
-//! # Ok::<(), nix_exec_store::Error>(())
+//! # Ok::<(), nix_exec_base::Error>(())
 //! ```
+//!
+//! Each folder of the source uses only those before it: `fs` (file trees), `format`, `api` (the
+//! trait), `protocol`, `sandbox`, `local` (the store on disk), `build` and `backend`.
 //!
 //! [`Instantiator`]: derivation::Instantiator
 
-mod batched;
+mod api;
+mod backend;
 mod build;
-mod builders;
-mod cache;
-mod content_address;
-mod copy;
-mod daemon;
-pub mod derivation;
-mod deriving_path;
-pub mod export;
-mod follow;
+mod format;
 pub mod fs;
-#[cfg(test)]
-mod fuzz;
-mod hash;
 pub mod local;
-pub mod nar;
-mod nix32;
-mod open;
-mod parameters;
-mod path_info;
 mod protocol;
-mod references;
 mod released;
 pub mod sandbox;
-pub mod serve;
-mod signature;
-mod store;
-mod store_dir;
-mod store_path;
-mod stream;
-#[cfg(test)]
-mod testing;
-mod uri;
-mod walk;
-pub mod wire;
 
-pub use batched::{BatchedStore, Filter};
-pub use build::{Missing, hooks};
-pub use content_address::{CaMethod, ContentAddress};
-pub use copy::copy_closure;
-pub use derivation::Derivation;
-pub use deriving_path::{DerivingPath, OutputsSpec, Target, placeholder};
-pub use follow::follow_to_store;
-pub use hash::{Hash, HashAlgo, Hasher};
+pub use api::{
+    BatchedStore, Filter, MAX_DERIVATION_SIZE, Missing, NarSource, OutputPaths, Store, Trust,
+    copy_closure, follow_to_store, sort_references_first,
+};
+pub use backend::{open, open_candidates, open_until, open_uri, serve};
+pub use format::{
+    CaMethod, ContentAddress, Derivation, DerivingPath, Hash, HashAlgo, Hasher, OutputName,
+    OutputsSpec, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri, Target, Text, derivation,
+    nar, placeholder, wire,
+};
 pub use local::LocalStore;
-pub use open::{open, open_candidates, open_until, open_uri};
-pub use path_info::{PathInfo, Text};
+pub use protocol::export;
 #[doc(hidden)]
 pub use released::*;
-pub use store::{MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first};
-pub use store_dir::StoreDir;
-pub use store_path::{OutputName, StorePath, StorePathSet};
-pub use uri::StoreUri;

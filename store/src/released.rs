@@ -5,3 +5,8 @@ pub use nix_exec_base::{
     settings,
 };
 pub use nix_exec_transfer::{compression, http};
+
+pub use crate::local::hooks;
+
+/// What `Store::as_local` yields. That method is the one place where a folder names a later one.
+pub(crate) type Local = crate::local::LocalStore;

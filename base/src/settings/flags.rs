@@ -1,7 +1,7 @@
 //! Settings on a command line: `--NAME VALUE`, `--NAME`, `--no-NAME` and `--extra-NAME VALUE`.
 
 use super::row::{Row, Support, Type};
-use super::{Settings, TABLE, find, invalid, parse_flag, parse_seconds, parse_size};
+use super::{Settings, TABLE, find};
 use crate::Result;
 
 /// A flag that assigns to a setting.
@@ -105,7 +105,7 @@ pub fn near_name(name: &str) -> Option<String> {
 
 impl Settings {
     /// As [`set`](Self::set), for a command line. It says whether there is such a setting, and
-    /// refuses a value of the wrong type, which would otherwise show only once it is needed.
+    /// refuses a bad limit for builds, which would otherwise show as the failure of the first one.
     pub fn set_checked(&mut self, name: &str, value: &str) -> Result<bool> {
         self.set(name, value);
         let Some(last) = self.assignments.last() else { return Ok(false) };
@@ -113,17 +113,12 @@ impl Settings {
         let Some(row) = last.row.filter(|row| !last.appends || is_list(row)) else {
             return Ok(false);
         };
-        let fits = match row.kind {
-            // Nix takes more than we would, such as negative numbers, and we never read these.
-            _ if matches!(row.support, Support::Moot) => true,
-            Type::Flag => parse_flag(value).is_some(),
-            Type::Sandbox => self.sandbox().is_ok(),
-            Type::Jobs => self.max_jobs().is_ok(),
-            Type::Number if row.name == "cores" => self.cores().is_ok(),
-            Type::Number => parse_size(value).is_some(),
-            Type::Seconds => parse_seconds(value).is_some(),
-            Type::Text | Type::Path | Type::List | Type::Paths => true,
-        };
-        if fits { Ok(true) } else { Err(invalid(row.name, value)) }
+        match row.name {
+            "max-jobs" => _ = self.max_jobs()?,
+            "cores" => _ = self.cores()?,
+            "timeout" | "max-silent-time" => _ = self.seconds(row.name)?,
+            _ => {}
+        }
+        Ok(true)
     }
 }

@@ -64,7 +64,7 @@ pub(crate) enum Daemon {
 pub(crate) enum Support {
     Honoured,
     /// It is for a command or a mechanism that only Nix has, so no value changes the outcome.
-    Moot,
+    Irrelevant,
     /// We act as if it had this value. Any other gets a warning at that stage.
     Warns(Stage, &'static str),
     /// Any value but the default is an error at that stage: "nix-exec cannot …".

@@ -6,7 +6,7 @@ use super::{Error, Result, Settings, parse_flag, parse_size};
 impl Settings {
     /// The warnings about settings that bear on `stage` and are not honoured. It fails if going
     /// on without one could lose data or trust.
-    pub(crate) fn objections(&self, stage: Stage) -> Result<Vec<String>> {
+    pub(crate) fn unsupported_at(&self, stage: Stage) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
         for row in self.assignments.iter().filter_map(|it| it.row) {
             let Row { name, default, help, .. } = row;
@@ -67,11 +67,11 @@ mod tests {
         for (name, value) in [("min-free", "1G"), ("min-free", "0K"), ("use-cgroups", "no")] {
             settings.set(name, value);
         }
-        assert_eq!(settings.objections(Stage::Build), Ok(vec![]));
+        assert_eq!(settings.unsupported_at(Stage::Build), Ok(vec![]));
         settings.set("extra-impure-env", "A=b");
-        assert!(settings.objections(Stage::Build).unwrap()[0].contains("'impure-env'"));
+        assert!(settings.unsupported_at(Stage::Build).unwrap()[0].contains("'impure-env'"));
         settings.set("require-drop-supplementary-groups", "1");
-        assert!(settings.objections(Stage::Build).is_err());
-        assert_eq!(settings.objections(Stage::Evaluate), Ok(vec![]));
+        assert!(settings.unsupported_at(Stage::Build).is_err());
+        assert_eq!(settings.unsupported_at(Stage::Evaluate), Ok(vec![]));
     }
 }

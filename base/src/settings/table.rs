@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::row::Daemon::{AlwaysTold, Told, Untold};
 use super::row::Stage::{Build, BuildAsRoot, Download, Evaluate, Registry, Store, Substitute};
-use super::row::Support::{Honoured, Moot, Refuses, Warns};
+use super::row::Support::{Honoured, Irrelevant, Refuses, Warns};
 use super::row::{Row, Type, listed, table};
 use super::{Result, Settings, parse_flag, parse_seconds, parse_size};
 
@@ -15,19 +15,19 @@ use super::{Result, Settings, parse_flag, parse_seconds, parse_size};
 table! {
     "abort-on-warn" => abort_on_warn: Flag = "false", Untold, Honoured,
         "Make `builtins.warn` fail";
-    "accept-flake-config": Flag = "false", Untold, Moot,
+    "accept-flake-config": Flag = "false", Untold, Irrelevant,
         "Take a flake's own settings without asking";
     "access-tokens" => access_tokens: List = "", Untold, Honoured,
         "`HOST[/OWNER[/REPO]]=TOKEN` for GitHub, GitLab and SourceHut";
     "allow-dirty" => allow_dirty: Flag = "true", Untold, Honoured,
         "Let `fetchGit` take a working tree with changes";
-    "allow-dirty-locks": Flag = "false", Untold, Moot,
+    "allow-dirty-locks": Flag = "false", Untold, Irrelevant,
         "Let a lock file pin a working tree with changes";
     "allow-import-from-derivation" => allow_import_from_derivation: Flag = "true", Untold, Honoured,
         "Let evaluation wait for a build";
     "allow-new-privileges": Flag = "false", Told, Warns(Build, "false"),
         "Let builders gain rights through setuid programs";
-    "allow-symlinked-store": Flag = "false", Untold, Moot,
+    "allow-symlinked-store": Flag = "false", Untold, Irrelevant,
         "Let the store's folder be behind a symbolic link";
     "allow-unsafe-native-code-during-evaluation" => allow_unsafe_native_code_during_evaluation: Flag = "false", Untold, Honoured,
         "Let pure code reach effects";
@@ -35,9 +35,9 @@ table! {
         "What `__impureHostDeps` may name";
     "allowed-system-deps": Paths = "", Untold, Honoured,
         "What `__buildSystemDeps` may name";
-    "allowed-uris": List = "", Untold, Moot,
+    "allowed-uris": List = "", Untold, Irrelevant,
         "What may be fetched under `restrict-eval`";
-    "allowed-users": List = "*", Untold, Moot,
+    "allowed-users": List = "*", Untold, Irrelevant,
         "Who may connect to a daemon";
     "always-allow-substitutes" => always_allow_substitutes: Flag = "false", Told, Honoured,
         "Substitute even what says `allowSubstitutes = false`";
@@ -45,17 +45,17 @@ table! {
         "Give each build a user of its own";
     "auto-optimise-store": Flag = "false", Told, Warns(Build, "false"),
         "Make hard links of equal files in the store";
-    "bash-prompt": Text = "", Untold, Moot,
+    "bash-prompt": Text = "", Untold, Irrelevant,
         "The prompt of `nix develop`";
-    "bash-prompt-prefix": Text = "", Untold, Moot,
+    "bash-prompt-prefix": Text = "", Untold, Irrelevant,
         "What comes before that prompt";
-    "bash-prompt-suffix": Text = "", Untold, Moot,
+    "bash-prompt-suffix": Text = "", Untold, Irrelevant,
         "What comes after that prompt";
     "build-dir" => build_dir: Path = "", Told, Honoured,
         "Where builds get their temporary folders";
     "build-hook": List = "nix __build-remote", Told, Warns(Build, "nix __build-remote"),
         "The program that hands builds to other machines";
-    "build-poll-interval": Seconds = "5", Untold, Moot,
+    "build-poll-interval": Seconds = "5", Untold, Irrelevant,
         "How often to try a lock again";
     "build-users-group": Text = "", Told, Warns(BuildAsRoot, ""),
         "The group of the users that builders run as";
@@ -65,27 +65,27 @@ table! {
         "Other machines to build on", listed(None, "MACHINES");
     "builders-use-substitutes" => builders_use_substitutes: Flag = "false", Told, Honoured,
         "Let those machines fetch inputs from their own caches";
-    "commit-lock-file-summary" | "commit-lockfile-summary": Text = "", Untold, Moot,
+    "commit-lock-file-summary" | "commit-lockfile-summary": Text = "", Untold, Irrelevant,
         "The subject of a commit that updates a lock file";
-    "compress-build-log" | "build-compress-log": Flag = "true", Told, Moot,
+    "compress-build-log" | "build-compress-log": Flag = "true", Told, Irrelevant,
         "Compress build logs, which are read either way";
     "connect-timeout" => connect_timeout: Seconds = "0", Told, Honoured,
         "How long to wait for a connection";
     "cores" | "build-cores": Number = "0", AlwaysTold, Honoured,
         "How many processors one builder may use; 0 means all", listed(None, "N");
-    "debugger-on-trace": Flag = "false", Untold, Moot,
+    "debugger-on-trace": Flag = "false", Untold, Irrelevant,
         "Enter Nix's debugger at `builtins.trace`";
-    "debugger-on-warn": Flag = "false", Untold, Moot,
+    "debugger-on-warn": Flag = "false", Untold, Irrelevant,
         "Enter Nix's debugger at `builtins.warn`";
-    "diff-hook": Path = "", Told, Moot,
+    "diff-hook": Path = "", Told, Irrelevant,
         "The program for `run-diff-hook`";
     "download-attempts" => download_attempts: Number = "5", Told, Honoured,
         "How often to try a download";
-    "download-buffer-size": Number = "64M", Untold, Moot,
+    "download-buffer-size": Number = "64M", Untold, Irrelevant,
         "How much of a download Nix holds in memory";
     "download-speed": Number = "0", Told, Warns(Download, "0"),
         "The most kilobytes a second to download";
-    "eval-cache": Flag = "true", Untold, Moot,
+    "eval-cache": Flag = "true", Untold, Irrelevant,
         "Remember what flakes evaluate to";
     "eval-system" => eval_system: Text = "", Untold, Honoured,
         "`builtins.currentSystem`, if it is not `system`";
@@ -97,7 +97,7 @@ table! {
         "Build what could not be substituted";
     "filter-syscalls" => filter_syscalls: Flag = "true", Told, Honoured,
         "Keep builders from making setuid files and extended attributes";
-    "flake-registry": Text = "", Untold, Moot,
+    "flake-registry": Text = "", Untold, Irrelevant,
         "The global flake registry; a lookup that needs one fails and says so";
     "fsync-metadata" => fsync_metadata: Flag = "true", Told, Honoured,
         "Flush the database to disk at each change";
@@ -109,11 +109,11 @@ table! {
         "Servers that `builtin:fetchurl` asks by hash first";
     "http-connections" | "binary-caches-parallel-connections" => http_connections: Number = "25", Told, Honoured,
         "How many requests a cache gets at once";
-    "http2": Flag = "true", Told, Moot,
+    "http2": Flag = "true", Told, Irrelevant,
         "Let Nix use HTTP/2";
-    "id-count": Number = "8M", Untold, Moot,
+    "id-count": Number = "8M", Untold, Irrelevant,
         "How many users `auto-allocate-uids` has";
-    "ignore-try": Flag = "false", Untold, Moot,
+    "ignore-try": Flag = "false", Untold, Irrelevant,
         "Keep Nix's debugger out of `tryEval`";
     "ignored-acls": List = "security.csm security.selinux system.nfs4_acl", Told, Warns(Build, "security.csm security.selinux system.nfs4_acl"),
         "Extended attributes to leave on outputs";
@@ -125,7 +125,7 @@ table! {
         "Save what builders print";
     "keep-derivations" | "gc-keep-derivations" => keep_derivations: Flag = "true", Told, Honoured,
         "Let a live path keep its derivation";
-    "keep-env-derivations" | "env-keep-derivations": Flag = "false", Untold, Moot,
+    "keep-env-derivations" | "env-keep-derivations": Flag = "false", Untold, Irrelevant,
         "Let `nix-env` keep derivations in profiles";
     "keep-failed" => keep_failed: Flag = "false", AlwaysTold, Honoured,
         "Keep the folder of a build that fails", listed(Some('K'), "");
@@ -139,7 +139,7 @@ table! {
         "Fail a build that prints more bytes";
     "max-call-depth" => max_call_depth: Number = "10000", Untold, Honoured,
         "How many calls may be under way";
-    "max-free": Number = "9223372036854775807", Told, Moot,
+    "max-free": Number = "9223372036854775807", Told, Irrelevant,
         "The free space at which a collection for `min-free` stops";
     "max-jobs" | "build-max-jobs": Jobs = "1", AlwaysTold, Honoured,
         "How many builders may run at once, or `auto`", listed(Some('j'), "N");
@@ -149,21 +149,21 @@ table! {
         "How many paths to substitute at once";
     "min-free": Number = "0", Told, Warns(Build, "0"),
         "Collect garbage when fewer bytes are free";
-    "min-free-check-interval": Seconds = "5", Told, Moot,
+    "min-free-check-interval": Seconds = "5", Told, Irrelevant,
         "How often to look for `min-free`";
-    "nar-buffer-size": Number = "32M", Untold, Moot,
+    "nar-buffer-size": Number = "32M", Untold, Irrelevant,
         "How much of a NAR Nix holds in memory";
     "narinfo-cache-negative-ttl" => narinfo_cache_negative_ttl: Number = "3600", Told, Honoured,
         "For how many seconds to believe that a cache lacks a path";
-    "narinfo-cache-positive-ttl": Number = "2592000", Told, Moot,
+    "narinfo-cache-positive-ttl": Number = "2592000", Told, Irrelevant,
         "For how many seconds Nix believes that a cache has a path";
     "netrc-file" => netrc_file: Path = "", Told, Honoured,
         "Logins by host";
     "nix-path": Paths = "", Untold, Honoured,
         "The lookup path";
-    "nix-shell-always-looks-for-shell-nix": Flag = "true", Untold, Moot,
+    "nix-shell-always-looks-for-shell-nix": Flag = "true", Untold, Irrelevant,
         "Let `nix-shell FOLDER` prefer `shell.nix`";
-    "nix-shell-shebang-arguments-relative-to-script": Flag = "true", Untold, Moot,
+    "nix-shell-shebang-arguments-relative-to-script": Flag = "true", Untold, Irrelevant,
         "Resolve paths on `#! nix-shell` lines from the script";
     "plugin-files": Paths = "", Untold, Warns(Evaluate, ""),
         "Plugins for Nix to load";
@@ -171,7 +171,7 @@ table! {
         "A program to run after each build";
     "pre-build-hook": Path = "", Told, Warns(Build, ""),
         "A program that adds to a build's sandbox";
-    "preallocate-contents": Flag = "false", Untold, Moot,
+    "preallocate-contents": Flag = "false", Untold, Irrelevant,
         "Reserve a file's space before writing it";
     "print-missing" => print_missing: Flag = "true", Untold, Honoured,
         "List what will be built or fetched";
@@ -203,7 +203,7 @@ table! {
         "The certificates to trust";
     "stalled-download-timeout" => stalled_download_timeout: Seconds = "300", Told, Honoured,
         "How long to wait for a download's next byte";
-    "start-id": Number = "872415232", Untold, Moot,
+    "start-id": Number = "872415232", Untold, Irrelevant,
         "The first user of `auto-allocate-uids`";
     "store" => store: Text = "auto", Untold, Honoured,
         "The store: auto, embedded, daemon, dummy://, a folder, …", listed(None, "URI");
@@ -225,15 +225,15 @@ table! {
         "Log each call";
     "trace-verbose" => trace_verbose: Flag = "false", Untold, Honoured,
         "Let `builtins.traceVerbose` print";
-    "trust-tarballs-from-git-forges": Flag = "true", Untold, Moot,
+    "trust-tarballs-from-git-forges": Flag = "true", Untold, Irrelevant,
         "Let a commit alone pin a forge's archive under `pure-eval`";
     "trusted-public-keys" | "binary-cache-public-keys" => trusted_public_keys: List = "cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY=", Told, Honoured,
         "The keys whose signatures count";
-    "trusted-substituters" | "trusted-binary-caches": List = "", Untold, Moot,
+    "trusted-substituters" | "trusted-binary-caches": List = "", Untold, Irrelevant,
         "The caches that a daemon lets anybody choose";
-    "trusted-users": List = "root", Untold, Moot,
+    "trusted-users": List = "root", Untold, Irrelevant,
         "Whom a daemon trusts";
-    "upgrade-nix-store-path-url": Text = "", Untold, Moot,
+    "upgrade-nix-store-path-url": Text = "", Untold, Irrelevant,
         "Where `nix upgrade-nix` looks";
     "use-case-hack": Flag = "false", Told, Refuses(Store, "rename files that differ only in case"),
         "Rename files that differ only in case";

@@ -20,11 +20,11 @@ mod worktree;
 pub use checkout::Checkout;
 use gix::ObjectId;
 use local::open_local;
-use nix_exec_base::Context;
+use nix_exec_base::{Context, ErrorKind};
 
 use crate::{Error, Result};
 
-/// Turns one of gix's chains of errors into one line.
+/// Turns one of gix's chains of errors into one line, and keeps its kind.
 trait Explain<T> {
     fn explain(self) -> Result<T>;
 }
@@ -33,12 +33,20 @@ impl<T, E: std::error::Error + 'static> Explain<T> for Result<T, E> {
     fn explain(self) -> Result<T> {
         self.map_err(|error| {
             let first: &dyn std::error::Error = &error;
-            let mut causes: Vec<_> = std::iter::successors(Some(first), |cause| cause.source())
-                .map(|it| it.to_string())
-                .collect();
+            let chain = || std::iter::successors(Some(first), |&cause| cause.source());
+            let mut causes: Vec<_> = chain().map(|it| it.to_string()).collect();
             causes.dedup_by(|later, earlier| earlier.ends_with(&**later));
-            Error::new(causes.join(": "))
+            let kind = chain().find_map(own_kind).unwrap_or(ErrorKind::Other);
+            Error::with_kind(kind, causes.join(": "))
         })
+    }
+}
+
+/// The kind of an error of ours that came back through gix, as a cancellation does.
+fn own_kind(cause: &(dyn std::error::Error + 'static)) -> Option<ErrorKind> {
+    match cause.downcast_ref::<std::io::Error>() {
+        Some(wrapper) => own_kind(wrapper.get_ref()?),
+        None => cause.downcast_ref().map(Error::kind),
     }
 }
 

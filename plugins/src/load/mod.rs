@@ -7,8 +7,8 @@
 //! A library that is needed by another name gets a second stub, with that name for its soname.
 #![expect(unsafe_code)]
 
+mod dependencies;
 mod dynamic;
-mod needs;
 mod stub;
 
 use std::collections::BTreeMap;
@@ -54,7 +54,7 @@ pub fn function(file: &Path, symbol: &[u8], locate: Locate) -> Result<PrimOpFun>
 
 fn open(file: &Path, real: &Path, locate: Locate) -> Result<Library> {
     let dynamic = Dynamic::read(real).map_err(|error| cannot_load(file, reason(error)))?;
-    let libraries = needs::displaced(file, dynamic, locate)?;
+    let libraries = dependencies::relocated(file, dynamic, locate)?;
     let entry = match libraries.is_empty() {
         true => real.into(),
         false => gather(real, libraries).map_err(|error| cannot_load(file, reason(error)))?,
@@ -66,9 +66,9 @@ fn open(file: &Path, real: &Path, locate: Locate) -> Result<Library> {
 }
 
 /// The path of a stub that needs `plugin` and its libraries.
-fn gather(plugin: &Path, libraries: Vec<needs::Displaced>) -> std::io::Result<PathBuf> {
+fn gather(plugin: &Path, libraries: Vec<dependencies::Relocated>) -> std::io::Result<PathBuf> {
     let mut needed = vec![plugin.to_owned()];
-    for needs::Displaced { real, alias } in libraries {
+    for dependencies::Relocated { real, alias } in libraries {
         if let Some(alias) = alias {
             needed.push(
                 Stub { soname: Some(&alias), needed: std::slice::from_ref(&real) }.publish()?,

@@ -1,4 +1,5 @@
 //! Shared libraries that have nothing but a name and needs, in files that exist only in memory.
+//! The `elf` crate only reads, so these are laid out by hand.
 
 use std::ffi::OsStr;
 use std::fs::File;

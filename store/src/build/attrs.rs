@@ -4,7 +4,7 @@
 use bstr::ByteSlice;
 use serde_json::{Map, Value};
 
-use crate::Derivation;
+use crate::format::Derivation;
 use nix_exec_base::{Error, Result, Settings};
 
 pub(crate) struct Attrs<'a> {

@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use super::failure;
 use super::job::Build;
-use crate::{OutputName, OutputPaths, PathInfo, Store, StorePath, StorePathSet};
+use crate::api::{OutputPaths, Store};
+use crate::format::{OutputName, PathInfo, StorePath, StorePathSet};
 use nix_exec_base::Result;
 
 /// The attribute, whether it lists what is allowed, and whether it covers the whole closure.

@@ -11,11 +11,12 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::job::Build;
-use crate::derivation::Addressing;
-use crate::export::registration;
+use crate::api::Store;
+use crate::format::derivation::Addressing;
+use crate::format::{Hash, PathInfo, StorePathSet};
 use crate::fs::set_mode;
+use crate::protocol::export::registration;
 use crate::sandbox::Program;
-use crate::{Hash, PathInfo, Store, StorePathSet};
 use nix_exec_base::bail;
 use nix_exec_base::settings::BuilderEnv;
 use nix_exec_base::{Context, Error, Result};
@@ -131,7 +132,7 @@ impl Files<'_> {
 
     /// `.attrs.json` and `.attrs.sh`. Values keep their spelling, floats above all.
     fn structured_attrs(&self) -> Result<Variables> {
-        let Build { attrs, store, job, drafts, .. } = self.build;
+        let Build { attrs, store, job, scratch_outputs, .. } = self.build;
         let json_error =
             |error: serde_json::Error| Error::new(format!("cannot process __json: {error}"));
         let mut json: BTreeMap<String, Box<RawValue>> =
@@ -144,7 +145,10 @@ impl Files<'_> {
         };
         set(
             "outputs",
-            drafts.iter().map(|(name, path)| (name.as_str(), store.dir().print(path))).collect(),
+            scratch_outputs
+                .iter()
+                .map(|(name, path)| (name.as_str(), store.dir().print(path)))
+                .collect(),
         )?;
         let graphs =
             attrs.json.as_ref().and_then(|json| json.get("exportReferencesGraph")?.as_object());

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use super::job::Build;
 use super::monitor::Monitor;
-use crate::derivation::Addressing;
+use crate::api::Store;
+use crate::format::derivation::Addressing;
+use crate::format::{CaMethod, OutputName, nar};
 use crate::fs::{remove_tree, set_mode};
-use crate::{CaMethod, OutputName, Store, nar};
 use nix_exec_base::bail;
 use nix_exec_base::settings::Stage;
 use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Result};
@@ -47,7 +48,7 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
         url = format!("file://{}", store.layout().real.join(inside).display());
     }
     let unpack = attrs.flag("unpack", false)?;
-    let output = build.made().join(build.drafts[&OutputName::OUT].as_str());
+    let output = build.made().join(build.scratch_outputs[&OutputName::OUT].as_str());
     let settings = &store.config().settings;
     store.config().check(Stage::Download)?;
     let client = Client::new(settings.http()?);
@@ -100,10 +101,10 @@ fn start(client: Client, url: String) -> Result<Receiver<Piece>> {
     let (sender, pieces) = mpsc::sync_channel(4);
     let work = move || {
         let relay = || {
-            let response = client.get(&url).map_err(io::Error::from)?;
+            let response = client.get(&url)?;
             let size = response.content_length();
             let size = size.filter(|_| response.header("content-encoding").is_none());
-            let mut body = response.decoded().map_err(io::Error::from)?;
+            let mut body = response.decoded()?;
             loop {
                 let mut piece = vec![0; 64 * 1024];
                 let len = body.read(&mut piece)?;

@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use super::attrs::Attrs;
-use super::hooks::{RemoteJob, RemoteSlot};
 use super::monitor::Monitor;
 use super::resolve::Replacements;
-use super::{confinement, environment, failure, fetchurl, outputs};
-use crate::derivation::{Addressing, Output};
+use super::{environment, failure, fetchurl, isolation, outputs};
+use crate::api::{OutputPaths, Store};
+use crate::format::derivation::{Addressing, Output};
+use crate::format::{Derivation, OutputName, StorePath, StorePathSet, placeholder};
 use crate::fs::{create_folder, if_found, remove_tree, set_mode};
+use crate::local::hooks::{RemoteJob, RemoteSlot};
 use crate::local::{LocalStore, PathLocks, Scratch};
-use crate::{Derivation, OutputName, OutputPaths, Store, StorePath, StorePathSet, placeholder};
 use nix_exec_base::{Cancel, Context, Error, ErrorKind, Result, lock};
 
 /// A derivation whose inputs are all valid, and all among its sources.
@@ -33,8 +34,8 @@ pub(super) struct Build<'a> {
     /// The closure of the inputs.
     pub inputs: StorePathSet,
     /// Where the builder is told to put each output: its own path if that is known and free.
-    pub drafts: OutputPaths,
-    /// Turns the derivation's names for its outputs into the drafts.
+    pub scratch_outputs: OutputPaths,
+    /// Turns the derivation's names for its outputs into the scratch_outputs.
     pub replacements: Replacements,
     pub scratch: Arc<Scratch>,
     pub has_network: bool,
@@ -106,15 +107,15 @@ impl Job {
         let name = store.dir().print(&self.path);
         let doing = || format!("building '{name}'");
         let on_host =
-            !self.is_builtin() && !confinement::wants_sandbox(store, &attrs).context(doing)?;
-        let (drafts, replacements) = self.drafts(store, on_host)?;
+            !self.is_builtin() && !isolation::wants_sandbox(store, &attrs).context(doing)?;
+        let (scratch_outputs, replacements) = self.scratch_outputs(store, on_host)?;
         let is_fixed = matches!(self.derivation.addressing()?, Addressing::Fixed(_));
         let build = Build {
             store: store.with_locks_held(self.known_paths().cloned().collect()),
             job: self,
             name: name.clone(),
             inputs: self.input_closure(store).context(doing)?,
-            drafts,
+            scratch_outputs,
             replacements,
             scratch: store.new_scratch().context(doing)?,
             has_network: is_fixed || attrs.flag("__network", false)?,
@@ -151,8 +152,12 @@ impl Job {
     }
 
     /// A builder on the host must not touch a valid output, so it gets a stand-in for that too.
-    fn drafts(&self, store: &LocalStore, on_host: bool) -> Result<(OutputPaths, Replacements)> {
-        let mut drafts = OutputPaths::new();
+    fn scratch_outputs(
+        &self,
+        store: &LocalStore,
+        on_host: bool,
+    ) -> Result<(OutputPaths, Replacements)> {
+        let mut scratch_outputs = OutputPaths::new();
         let mut replacements = Replacements::default();
         let stand_in = |what: &str, name: &str| {
             store.dir().path(["rewrite:", self.path.as_str(), ":", what], &[0; 32], name)
@@ -168,14 +173,14 @@ impl Job {
                 Some(path) => path.clone(),
             };
             replacements.0.push((placeholder(name), store.dir().print(&draft)));
-            drafts.insert(name.clone(), draft);
+            scratch_outputs.insert(name.clone(), draft);
         }
-        Ok((drafts, replacements))
+        Ok((scratch_outputs, replacements))
     }
 }
 
 impl Build<'_> {
-    /// The folder that holds the drafts once the builder has ended.
+    /// The folder that holds the scratch_outputs once the builder has ended.
     pub fn made(&self) -> PathBuf {
         self.scratch.path().join("store")
     }
@@ -184,7 +189,7 @@ impl Build<'_> {
         let inside = Path::new(self.store.config().settings.sandbox_build_dir()?);
         let start = || {
             let program = environment::prepare(self, folder, inside)?;
-            confinement::jail(self, folder, inside)?.start(&program, inside, self.scratch.path())
+            isolation::chroot(self, folder, inside)?.start(&program, inside, self.scratch.path())
         };
         let (child, output) = start().map_err(|error| self.did_not_start(error))?;
         monitor.watch(child, output, cancel)?;
@@ -198,15 +203,15 @@ impl Build<'_> {
         monitor: &mut Monitor,
         cancel: &Cancel,
     ) -> Result<()> {
-        self.store.add_temp_roots(&self.drafts.values().cloned().collect())?;
+        self.store.add_temp_roots(&self.scratch_outputs.values().cloned().collect())?;
         let places = || {
-            self.drafts
+            self.scratch_outputs
                 .values()
                 .map(|draft| (self.store.layout().path(draft), self.made().join(draft.as_str())))
         };
         places().try_for_each(|(place, _)| remove_tree(&place))?;
         let start = || {
-            confinement::system_dependencies(self)?;
+            isolation::system_dependencies(self)?;
             environment::prepare(self, folder, folder)?.start_on_host(folder, &locks.descriptors())
         };
         let (child, output) = start().map_err(|error| self.did_not_start(error))?;

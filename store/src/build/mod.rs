@@ -2,14 +2,13 @@
 //!
 //! [`plan`] walks down from what is wanted, substitutes what it can, and lists what must be built.
 //! [`schedule`] starts each [`job`] when its inputs are there. A job's builder gets its
-//! [`environment`] and its [`confinement`], and [`outputs`] checks and registers what it made.
+//! [`environment`] and its [`isolation`], and [`outputs`] checks and registers what it made.
 
 mod attrs;
 mod checks;
-mod confinement;
 mod environment;
 mod fetchurl;
-pub mod hooks;
+mod isolation;
 mod job;
 mod messages;
 mod monitor;
@@ -20,12 +19,11 @@ mod resolve;
 mod schedule;
 
 pub(crate) use attrs::Attrs;
-pub(crate) use hooks::Hooks;
-pub use plan::Missing;
 use plan::{Goal, Planner};
 
+use crate::api::{Missing, OutputPaths, Store};
+use crate::format::{Derivation, StorePath, Target};
 use crate::local::LocalStore;
-use crate::{Derivation, OutputPaths, Store, StorePath, Target};
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Error, ErrorKind, Result};
 

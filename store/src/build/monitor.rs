@@ -12,10 +12,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::messages;
+use crate::api::Store;
+use crate::format::StorePath;
 use crate::fs::create_folders;
 use crate::local::LocalStore;
 use crate::sandbox::Child;
-use crate::{Store, StorePath};
 use nix_exec_base::without_escapes;
 use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Log, Result};
 

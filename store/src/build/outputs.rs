@@ -8,15 +8,13 @@ use std::path::PathBuf;
 use super::job::Build;
 use super::monitor::Monitor;
 use super::{checks, failure};
-use crate::derivation::Output;
+use crate::api::{OutputPaths, Store, sort_references_first};
+use crate::format::derivation::Output;
+use crate::format::references::{Rewrites, dump_rewritten, hash_part, scan};
+use crate::format::stream::connect;
+use crate::format::{ContentAddress, OutputName, PathInfo, StorePath, StorePathSet, nar};
 use crate::fs::{canonicalise, if_found, remove_tree};
 use crate::local::{Staged, address};
-use crate::references::{Rewrites, dump_rewritten, hash_part, scan};
-use crate::stream::connect;
-use crate::{
-    ContentAddress, OutputName, OutputPaths, PathInfo, Store, StorePath, StorePathSet, nar,
-    sort_references_first,
-};
 use nix_exec_base::{Context, Error, ErrorKind, Result};
 
 /// One output on its way into the store.
@@ -38,7 +36,7 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
     // Each draft's path, and the path it ends up with.
     let mut moves = BTreeMap::new();
     let mut drafts = BTreeMap::new();
-    for (name, path) in &build.drafts {
+    for (name, path) in &build.scratch_outputs {
         if let Some(known) = job.derivation.outputs[name].path() {
             moves.insert(path.clone(), known.clone());
             if store.is_valid(known)? {
@@ -63,8 +61,11 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
         moves.insert(path, draft.info.path.clone());
         finished.push(draft);
     }
-    let outputs: OutputPaths =
-        build.drafts.iter().map(|(name, draft)| (name.clone(), moves[draft].clone())).collect();
+    let outputs: OutputPaths = build
+        .scratch_outputs
+        .iter()
+        .map(|(name, draft)| (name.clone(), moves[draft].clone()))
+        .collect();
 
     let mismatch = finished.iter().find_map(|draft| {
         match (&job.derivation.outputs[draft.name], draft.info.ca) {
@@ -82,7 +83,7 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
         )?;
     }
     for file in store.config().settings.secret_key_files() {
-        let key = crate::signature::SecretKey::read(file.as_ref())?;
+        let key = crate::format::signature::SecretKey::read(file.as_ref())?;
         finished.iter_mut().for_each(|draft| key.sign(store.dir(), &mut draft.info));
     }
     // What was fetched is kept under its true hash, so that correcting the hash fetches nothing.
@@ -109,7 +110,7 @@ impl<'a> Draft<'a> {
             )));
         }
         canonicalise(&tree)?;
-        let found = scan(&tree, build.inputs.iter().chain(build.drafts.values()))?;
+        let found = scan(&tree, build.inputs.iter().chain(build.scratch_outputs.values()))?;
         let discard = build
             .attrs
             .json

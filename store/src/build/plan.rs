@@ -7,57 +7,14 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::attrs::Attrs;
-use crate::derivation::Addressing;
-use crate::local::LocalStore;
-use crate::{
-    Derivation, DerivingPath, OutputName, OutputPaths, OutputsSpec, Store, StorePath, StorePathSet,
-    Target, sort_references_first,
+use crate::api::{Missing, OutputPaths, Store};
+use crate::format::derivation::Addressing;
+use crate::format::{
+    Derivation, DerivingPath, OutputName, OutputsSpec, StorePath, StorePathSet, Target,
 };
+use crate::local::LocalStore;
 use nix_exec_base::bail;
-use nix_exec_base::{Cancel, Error, ErrorKind, Log, Result};
-
-/// What realising some targets would take.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Missing {
-    /// Derivations to build.
-    pub build: StorePathSet,
-    /// Paths to fetch.
-    pub substitute: StorePathSet,
-    /// Paths that can be neither built nor fetched.
-    pub unknown: StorePathSet,
-}
-
-impl Missing {
-    /// Lists it all as Nix does.
-    pub fn report(&self, store: &dyn Store, log: &Log) -> Result<()> {
-        let derivations = self.build.iter().filter_map(|path| store.path_info(path).transpose());
-        let build = sort_references_first(derivations.collect::<Result<Vec<_>>>()?)?;
-        let heading = |count, what: &str, verb: &str| match count {
-            1 => format!("this {what} will be {verb}:"),
-            _ => format!("these {count} {what}s will be {verb}:"),
-        };
-        for (heading, paths) in [
-            (
-                heading(build.len(), "derivation", "built"),
-                build.iter().map(|info| &info.path).collect(),
-            ),
-            (heading(self.substitute.len(), "path", "fetched"), self.substitute.iter().collect()),
-            (
-                "don't know how to build these paths:".to_owned(),
-                self.unknown.iter().collect::<Vec<_>>(),
-            ),
-        ] {
-            if !paths.is_empty() {
-                log.info(
-                    paths
-                        .iter()
-                        .fold(heading, |text, path| text + "\n  " + &store.dir().print(path)),
-                );
-            }
-        }
-        Ok(())
-    }
-}
+use nix_exec_base::{Cancel, Error, ErrorKind, Result};
 
 /// A derivation to build.
 pub(super) struct Goal {

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
+use crate::api::{OutputPaths, Store};
+use crate::format::{StorePath, StorePathSet};
 use crate::local::{Layout, LocalStore};
-use crate::{OutputPaths, Store, StorePath, StorePathSet};
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Context, Result};
 

@@ -3,9 +3,10 @@
 use bstr::{BString, ByteSlice};
 use rustc_hash::FxHashMap;
 
-use crate::derivation::{Addressing, Inputs};
+use crate::api::{OutputPaths, Store};
+use crate::format::derivation::{Addressing, Inputs};
+use crate::format::{Derivation, DerivingPath, StorePath, Text};
 use crate::local::LocalStore;
-use crate::{Derivation, DerivingPath, OutputPaths, Store, StorePath, Text};
 use nix_exec_base::{Error, Result};
 
 /// Texts, and what to put in their place.

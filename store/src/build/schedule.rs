@@ -7,12 +7,13 @@ use std::thread::{self, Scope};
 use std::time::Duration;
 
 use super::attrs::Attrs;
-use super::hooks::{RemoteSlot, Reservation};
 use super::job::Job;
 use super::plan::Goal;
 use super::resolve::Resolver;
+use crate::api::{OutputPaths, Store};
+use crate::format::StorePathSet;
 use crate::local::LocalStore;
-use crate::{OutputPaths, Store, StorePathSet};
+use crate::local::hooks::{RemoteSlot, Reservation};
 use nix_exec_base::settings::Stage;
 use nix_exec_base::{Cancel, Context, Error, Level, Result, Settings};
 

@@ -13,14 +13,17 @@ use std::sync::atomic::Ordering;
 use super::LocalStore;
 use super::db::{Record, missing_reference};
 use super::locks::{PathLocks, Scratch};
-use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree};
-use crate::references::content_hash;
-use crate::signature::TrustedKeys;
-use crate::stream::{TeeReader, connect};
-use crate::{
-    CaMethod, ContentAddress, Derivation, Hash, HashAlgo, Hasher, MAX_DERIVATION_SIZE, NarSource,
-    OutputPaths, PathInfo, Store, StorePath, StorePathSet, Text, Trust, nar, sort_references_first,
+use crate::api::{
+    MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first,
 };
+use crate::format::references::content_hash;
+use crate::format::signature::TrustedKeys;
+use crate::format::stream::{TeeReader, connect};
+use crate::format::{
+    CaMethod, ContentAddress, Derivation, Hash, HashAlgo, Hasher, PathInfo, StorePath,
+    StorePathSet, Text, nar,
+};
+use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree};
 use nix_exec_base::bail;
 use nix_exec_base::{Context, Result, lock};
 

@@ -14,9 +14,10 @@ use rustix::fs::FileType;
 
 use super::LocalStore;
 use super::locks::{Scratch, acquired, open_lock_file};
+use crate::api::{Store, sort_references_first};
+use crate::format::{PathInfo, StorePath, StorePathSet};
+use crate::fs::walk::{Visit, Walk};
 use crate::fs::{if_found, remove_tree};
-use crate::walk::{Visit, Walk};
-use crate::{PathInfo, Store, StorePath, StorePathSet, sort_references_first};
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Context, Error, Level, Result};
 

@@ -12,8 +12,9 @@ use rusqlite::{
 use rustc_hash::FxHashMap;
 
 use super::locks::open_lock_file;
+use crate::api::OutputPaths;
+use crate::format::{Hash, OutputName, PathInfo, StoreDir, StorePath, StorePathSet};
 use crate::fs::if_found;
-use crate::{Hash, OutputName, OutputPaths, PathInfo, StoreDir, StorePath, StorePathSet};
 use nix_exec_base::bail;
 use nix_exec_base::{Context, Error, Settings};
 
@@ -337,7 +338,7 @@ fn hash_key(hash: &Hash) -> String {
 }
 
 pub(super) fn missing_reference(dir: &StoreDir, path: &StorePath, reference: &StorePath) -> Error {
-    crate::store::invalid_path(dir, reference).context(format!("adding '{}'", dir.print(path)))
+    crate::api::invalid_path(dir, reference).context(format!("adding '{}'", dir.print(path)))
 }
 
 #[cfg(test)]

@@ -2,8 +2,9 @@
 
 use std::path::{self, Path, PathBuf};
 
-use crate::parameters::{PLACES, is_known};
-use crate::{StoreDir, StorePath, StoreUri, sandbox};
+use crate::api::parameters::{PLACES, is_known};
+use crate::format::{StoreDir, StorePath, StoreUri};
+use crate::sandbox;
 use nix_exec_base::bail;
 use nix_exec_base::settings::{state_dir, variable, xdg_home};
 use nix_exec_base::{Context, Result};

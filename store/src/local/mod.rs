@@ -3,6 +3,7 @@
 mod add;
 mod collect;
 mod db;
+pub mod hooks;
 mod layout;
 mod locks;
 mod processes;
@@ -21,19 +22,22 @@ pub use add::Staged;
 pub(crate) use add::address;
 pub use collect::{Freed, Liveness};
 use db::Db;
+use hooks::{Hooks, Runner};
 pub(crate) use layout::Layout;
 pub(crate) use locks::{PathLocks, Scratch};
 pub use roots::Root;
 use roots::TempRoots;
 pub use verify::verify_path;
 
-use crate::derivation::Instantiator;
-use crate::fs::{create_folders, if_found, replace_symlink};
-use crate::store::invalid_path;
-use crate::{
-    CaMethod, Derivation, Hash, HashAlgo, Missing, NarSource, OutputName, OutputPaths, PathInfo,
-    Store, StoreDir, StorePath, StorePathSet, Target, Text, Trust, build, nar, sandbox,
+use crate::api::invalid_path;
+use crate::api::{Missing, NarSource, OutputPaths, Store, Trust};
+use crate::format::derivation::Instantiator;
+use crate::format::{
+    CaMethod, Derivation, Hash, HashAlgo, OutputName, PathInfo, StoreDir, StorePath, StorePathSet,
+    Target, Text, nar,
 };
+use crate::fs::{create_folders, if_found, replace_symlink};
+use crate::sandbox;
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Config, Context, Result, lock};
 use nix_exec_transfer::compression::Compression;
@@ -58,12 +62,13 @@ struct Inner {
     unpacked: AtomicU64,
     instantiator: Mutex<Instantiator>,
     builders_running: AtomicUsize,
-    hooks: OnceLock<Result<build::Hooks>>,
+    runner: Runner,
+    hooks: OnceLock<Result<Hooks>>,
 }
 
 impl LocalStore {
     /// Nothing on disk is touched until the store is used.
-    pub(crate) fn new(uri: String, layout: Layout, config: &Arc<Config>) -> Self {
+    pub(crate) fn new(uri: String, layout: Layout, config: &Arc<Config>, runner: Runner) -> Self {
         let inner = Inner {
             uri,
             instantiator: Mutex::new(Instantiator::new(layout.dir.clone())),
@@ -75,6 +80,7 @@ impl LocalStore {
             damaged: Mutex::default(),
             unpacked: AtomicU64::new(0),
             builders_running: AtomicUsize::new(0),
+            runner,
             hooks: OnceLock::new(),
         };
         Self { inner: Arc::new(inner), locked: StorePathSet::new() }
@@ -94,11 +100,11 @@ impl LocalStore {
         &self.inner.builders_running
     }
 
-    pub(crate) fn hooks(&self) -> Result<&build::Hooks> {
+    pub(crate) fn hooks(&self) -> Result<&Hooks> {
         self.check_writable()?;
         self.inner
             .hooks
-            .get_or_init(|| build::Hooks::new(self.config()))
+            .get_or_init(|| (self.inner.runner.hooks)(self.config()))
             .as_ref()
             .map_err(Clone::clone)
     }
@@ -184,7 +190,7 @@ impl LocalStore {
     /// Runs `work` with this store's memory of derivation hashes.
     pub(crate) fn with_instantiator<T>(
         &self,
-        work: impl FnOnce(&mut Instantiator, crate::derivation::Loader<'_>) -> Result<T>,
+        work: impl FnOnce(&mut Instantiator, crate::format::derivation::Loader<'_>) -> Result<T>,
     ) -> Result<T> {
         work(&mut lock(&self.inner.instantiator), &mut |path| self.read_derivation(path))
     }
@@ -296,11 +302,11 @@ impl Store for LocalStore {
     }
 
     fn realise(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
-        build::realise(self, targets, cancel)
+        (self.inner.runner.realise)(self, targets, cancel)
     }
 
     fn missing(&self, targets: &[Target], cancel: &Cancel) -> Result<Missing> {
-        build::missing(self, targets, cancel)
+        (self.inner.runner.missing)(self, targets, cancel)
     }
 
     fn write_log(&self, derivation: &StorePath, out: &mut dyn Write) -> Result<bool> {

@@ -9,7 +9,7 @@ use bstr::ByteSlice;
 
 use super::Root;
 use super::layout::Layout;
-use crate::StorePath;
+use crate::format::StorePath;
 
 /// Looks at the program, folder, open files, mappings and environment of each process that we may
 /// look at. Processes end at any moment, so what cannot be read is passed over.

@@ -15,9 +15,10 @@ use rustix::fs::FileType;
 use super::layout::Layout;
 use super::locks::{acquired, open_lock_file, retire};
 use super::{LocalStore, processes};
+use crate::api::Store;
+use crate::format::{StorePath, StorePathSet};
+use crate::fs::walk::{Cursor, Visit, Walk};
 use crate::fs::{if_found, with_real_folders};
-use crate::walk::{Cursor, Visit, Walk};
-use crate::{Store, StorePath, StorePathSet};
 use nix_exec_base::{Context, Log, Result};
 
 /// A reason to keep a path.

@@ -3,9 +3,8 @@
 use std::fs;
 
 use super::LocalStore;
-use crate::{
-    HashAlgo, Hasher, OutputsSpec, Store, StorePath, StorePathSet, Target, sort_references_first,
-};
+use crate::api::{Store, sort_references_first};
+use crate::format::{HashAlgo, Hasher, OutputsSpec, StorePath, StorePathSet, Target};
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Context, Level, Result, lock};
 

@@ -5,8 +5,8 @@
 //! the allocator's lock. So the parent writes out a list of [steps](steps::Step), and the child
 //! only makes the system calls.
 
+mod chroot;
 mod filter;
-mod jail;
 mod process;
 mod shell;
 mod steps;
@@ -15,7 +15,7 @@ mod view;
 
 use std::sync::OnceLock;
 
-pub(crate) use jail::Jail;
+pub(crate) use chroot::Chroot;
 pub(crate) use process::{Child, Program};
 pub use view::StoreView;
 
@@ -24,12 +24,12 @@ use nix_exec_base::Result;
 /// Fails, saying why, if this machine forbids the namespaces. It is tried once.
 pub fn availability() -> Result<()> {
     static ANSWER: OnceLock<Result<()>> = OnceLock::new();
-    ANSWER.get_or_init(|| own_proc().or_else(|_| jail::probe(c"tmpfs"))).clone()
+    ANSWER.get_or_init(|| own_proc().or_else(|_| chroot::probe(c"tmpfs"))).clone()
 }
 
 /// Fails if a sandbox cannot have a `/proc` of its own. The kernel refuses one where part of the
 /// host's is covered, as in containers.
 pub(crate) fn own_proc() -> Result<()> {
     static ANSWER: OnceLock<Result<()>> = OnceLock::new();
-    ANSWER.get_or_init(|| jail::probe(c"proc")).clone()
+    ANSWER.get_or_init(|| chroot::probe(c"proc")).clone()
 }

@@ -6,14 +6,18 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::Read;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
 use bstr::ByteSlice;
+use elf::ElfStream;
+use elf::abi::PT_INTERP;
+use elf::endian::NativeEndian;
 
 pub(super) const SHELL: &str = "/bin/sh";
 
@@ -43,14 +47,10 @@ pub(super) static HOSTS: LazyLock<Option<Shell>> = LazyLock::new(|| {
 
 impl Shell {
     fn of(program: PathBuf) -> Option<Self> {
-        let mut start = Vec::new();
-        File::open(&program).and_then(|file| file.take(4096).read_to_end(&mut start)).ok()?;
-        let Some(loader) = interpreter(&start).map(OsStr::from_bytes) else {
-            let is_static = start.starts_with(b"\x7fELF");
-            return is_static
-                .then(|| Self { launcher: None, files: vec![(SHELL.into(), program)] });
+        let Some(loader) = interpreter(&File::open(&program).ok()?).ok()? else {
+            return Some(Self { launcher: None, files: vec![(SHELL.into(), program)] });
         };
-        let mut list = Command::new(loader);
+        let mut list = Command::new(&loader);
         list.arg("--list").arg(&program).env_clear().stdin(Stdio::null());
         let list = list.output().ok().filter(|list| HAS_LAUNCHER && list.status.success())?.stdout;
         let launcher = Some(launcher_for(&program)?);
@@ -62,7 +62,7 @@ impl Shell {
             Path::new(name).is_relative().then(|| (name, path.into()))
         });
         // A process is named after the file that the kernel ran, which is the loader.
-        let own = [("sh".as_ref(), loader.into()), ("bin/sh".as_ref(), program)];
+        let own = [("sh".as_ref(), loader), ("bin/sh".as_ref(), program)];
         let files = libraries.chain(own).map(|(name, file)| (Path::new(PRIVATE).join(name), file));
         Some(Self { launcher, files: files.collect() })
     }
@@ -89,19 +89,13 @@ fn launcher_for(shell: &Path) -> Option<Vec<u8>> {
     Some(launcher)
 }
 
-/// The loader that an ELF program of this machine's kind asks for.
-fn interpreter(elf: &[u8]) -> Option<&[u8]> {
-    const WORD: usize = size_of::<usize>();
-    const PT_INTERP: u32 = 3;
-    let word = |at: usize| Some(usize::from_ne_bytes(*elf.get(at..)?.first_chunk()?));
-    let half = |at: usize| Some(usize::from(u16::from_ne_bytes(*elf.get(at..)?.first_chunk()?)));
-    elf.strip_prefix(b"\x7fELF")?;
-    let (table, entry_size, entries) =
-        (word(24 + WORD)?, half(30 + 3 * WORD)?, half(32 + 3 * WORD)?);
-    let is_interpreter =
-        |&at: &usize| elf.get(at..).is_some_and(|it| it.starts_with(&PT_INTERP.to_ne_bytes()));
-    let entry =
-        (0..entries).map(|index| table.saturating_add(index * entry_size)).find(is_interpreter)?;
-    let name = elf.get(word(entry + WORD)?..)?;
-    name.get(..name.find_byte(0)?)
+/// The loader that the ELF program in `file` asks for. A static one asks for none.
+fn interpreter(file: &File) -> io::Result<Option<PathBuf>> {
+    let elf = ElfStream::<NativeEndian, _>::open_stream(file).map_err(io::Error::other)?;
+    let Some(segment) = elf.segments().iter().find(|it| it.p_type == PT_INTERP) else {
+        return Ok(None);
+    };
+    let mut name = vec![0; segment.p_filesz.min(libc::PATH_MAX as u64) as usize];
+    file.read_exact_at(&mut name, segment.p_offset)?;
+    Ok(Some(OsStr::from_bytes(name.trim_end_with(|it| it == '\0')).into()))
 }

@@ -190,7 +190,7 @@ pub(super) fn become_user(user: u32, group: u32) -> Vec<Step> {
     ]
 }
 
-/// Writes out the steps that furnish a new root. Parents must be added before their children.
+/// Writes out the steps that populate a new root. Parents must be added before their children.
 pub(super) struct NewRoot {
     pub steps: Vec<Step>,
     folders: BTreeSet<PathBuf>,

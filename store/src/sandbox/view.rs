@@ -15,7 +15,8 @@ use rustix::process::{getegid, geteuid};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use super::steps::{NewRoot, Step, become_user, c_string};
-use crate::{Store, StorePath};
+use crate::api::Store;
+use crate::format::StorePath;
 use nix_exec_base::{Context, Result};
 
 /// The host's file system with one change: a store appears in the folder its paths are named in.

@@ -32,7 +32,7 @@ impl Agents {
         self.0[usize::from(to.is_https())][usize::from(proxy.is_some())]
             .get_or_init(|| agent(to.is_https(), proxy.as_deref(), settings, options))
             .as_ref()
-            .map_err(|message| ErrorKind::Lasting(message.clone()))
+            .map_err(|message| ErrorKind::Permanent(message.clone()))
     }
 }
 

@@ -28,13 +28,13 @@ impl Location {
     }
 
     fn resolve(base: Option<&Url>, text: &[u8]) -> Result<Self, ErrorKind> {
-        let invalid = |why: String| ErrorKind::Lasting(format!("it is not a valid URL: {why}"));
+        let invalid = |why: String| ErrorKind::Permanent(format!("it is not a valid URL: {why}"));
         let text = percent_encode(text, ESCAPED).to_string();
         let mut url =
             Url::options().base_url(base).parse(&text).map_err(|it| invalid(it.to_string()))?;
         if !matches!(url.scheme(), "http" | "https") {
             let why = format!("'{}' URLs are not supported here; use http or https", url.scheme());
-            return Err(ErrorKind::Lasting(why));
+            return Err(ErrorKind::Permanent(why));
         }
         let userinfo = match (url.username(), url.password()) {
             ("", None) => None,
@@ -54,7 +54,7 @@ impl Location {
     /// Resolves a redirect's target.
     pub fn join(&self, target: &[u8]) -> Result<Self, ErrorKind> {
         let mut next = Self::resolve(Some(&self.url), target).map_err(|why| {
-            ErrorKind::Lasting(format!(
+            ErrorKind::Permanent(format!(
                 "redirected to '{}': {why}",
                 redact(&String::from_utf8_lossy(target))
             ))

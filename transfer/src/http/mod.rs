@@ -1,7 +1,7 @@
 //! A blocking HTTP client for downloads, binary caches and git.
 //!
 //! A [`Client`] sends a [`Request`] and returns a [`Response`], which is a stream. It follows
-//! redirects, retries passing failures, resumes broken downloads, and reads the proxy variables,
+//! redirects, retries transient failures, resumes broken downloads, and reads the proxy variables,
 //! the CA variables and a netrc file. `file://` URLs answer as a server would. Making a client
 //! costs nothing: certificates are read when the first `https` URL is.
 //!
@@ -76,9 +76,9 @@ enum ErrorKind {
     Status(u16, String),
     /// Worth another attempt.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     #[error("{0}")]
-    Lasting(String),
+    Permanent(String),
 }
 
 impl Error {
@@ -100,6 +100,12 @@ impl Error {
     }
 }
 
+impl From<Error> for nix_exec_base::Error {
+    fn from(error: Error) -> Self {
+        Self::with_kind(nix_exec_base::ErrorKind::Http(error.status()), error.to_string())
+    }
+}
+
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         io::Error::other(error)
@@ -112,11 +118,11 @@ impl From<ureq::Error> for ErrorKind {
         match error {
             // rustls reports a bad certificate as invalid data.
             Io(error) if error.kind() == io::ErrorKind::InvalidData => {
-                Self::Lasting(error.to_string())
+                Self::Permanent(error.to_string())
             }
-            Io(error) => Self::Passing(error.to_string()),
-            Timeout(_) | ConnectionFailed => Self::Passing(error.to_string()),
-            _ => Self::Lasting(error.to_string()),
+            Io(error) => Self::Transient(error.to_string()),
+            Timeout(_) | ConnectionFailed => Self::Transient(error.to_string()),
+            _ => Self::Permanent(error.to_string()),
         }
     }
 }
@@ -228,7 +234,7 @@ impl Client {
                 _ => return Ok(Response::new(self.clone(), request, location, answer, redirects)),
             };
             if redirects.len() == MAX_REDIRECTS {
-                return Err(error(ErrorKind::Lasting("too many redirects".into())));
+                return Err(error(ErrorKind::Permanent("too many redirects".into())));
             }
             let next = location.join(target).map_err(error)?;
             if !next.same_origin(&location) {
@@ -249,7 +255,7 @@ impl Client {
             let result = self.send_once(request, to);
             let passing = match &result {
                 Ok(answer) => is_passing(answer.status().as_u16()),
-                Err(kind) => matches!(kind, ErrorKind::Passing(_)),
+                Err(kind) => matches!(kind, ErrorKind::Transient(_)),
             };
             if !(passing && request.retry && attempt < self.0.settings.attempts) {
                 return result;
@@ -276,7 +282,7 @@ impl Client {
             let login = base64::engine::general_purpose::STANDARD.encode(login);
             head = head.header("authorization", format!("Basic {login}"));
         }
-        let head = head.body(()).map_err(|error| ErrorKind::Lasting(error.to_string()))?;
+        let head = head.body(()).map_err(|error| ErrorKind::Permanent(error.to_string()))?;
         Ok(match &request.body {
             // Without a length these methods would get a chunked body, which many servers refuse.
             Body::Empty if matches!(&*request.method, "POST" | "PUT" | "PATCH") => {
@@ -286,7 +292,7 @@ impl Client {
             Body::Bytes(bytes) => agent.run(head.map(|()| &bytes[..])),
             Body::File(path) => {
                 let file = File::open(path).map_err(|error| {
-                    ErrorKind::Lasting(format!("opening '{}': {error}", path.display()))
+                    ErrorKind::Permanent(format!("opening '{}': {error}", path.display()))
                 })?;
                 agent.run(head.map(|()| file))
             }

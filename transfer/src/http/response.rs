@@ -57,7 +57,7 @@ impl Response {
                 (404, nothing())
             }
             ("GET" | "HEAD", Err(error)) => {
-                return Err(request.error(ErrorKind::Lasting(error.to_string())));
+                return Err(request.error(ErrorKind::Permanent(error.to_string())));
             }
             (method @ ("GET" | "HEAD"), Ok(file)) => {
                 if let Some(metadata) = file.metadata().ok().filter(|metadata| metadata.is_file()) {
@@ -131,7 +131,9 @@ impl Response {
     pub fn decoded(mut self) -> Result<Decoder<Self>, Error> {
         let request = Request::new(&self.request.method, &self.request.url);
         let error = |cause: io::Error| {
-            cause.downcast().unwrap_or_else(|it| request.error(ErrorKind::Lasting(it.to_string())))
+            cause
+                .downcast()
+                .unwrap_or_else(|it| request.error(ErrorKind::Permanent(it.to_string())))
         };
         let values = self.headers.get_all("content-encoding").into_iter();
         let encodings =
@@ -147,7 +149,7 @@ impl Response {
     /// The whole body, decoded. More than `limit` bytes are an error.
     pub fn bytes(self, limit: u64) -> Result<Vec<u8>, Error> {
         let request = Request::new(&self.request.method, &self.request.url);
-        let error = |message| request.error(ErrorKind::Lasting(message));
+        let error = |message| request.error(ErrorKind::Permanent(message));
         let mut bytes = Vec::new();
         let read = self.decoded()?.take(limit.saturating_add(1)).read_to_end(&mut bytes);
         read.map_err(|cause| cause.downcast().unwrap_or_else(|cause| error(cause.to_string())))?;
@@ -216,7 +218,7 @@ impl Read for Response {
                         return Err(error);
                     }
                     None => {
-                        let kind = ErrorKind::Lasting(error.to_string());
+                        let kind = ErrorKind::Permanent(error.to_string());
                         return Err(self.request.error(kind).into());
                     }
                 },

@@ -1,0 +1,15 @@
+//! What every kind of store can be asked, and what can be done knowing only that.
+
+mod batched;
+pub(crate) mod copy;
+mod follow;
+mod missing;
+pub(crate) mod parameters;
+mod store;
+
+pub use batched::{BatchedStore, Filter};
+pub use copy::copy_closure;
+pub use follow::follow_to_store;
+pub use missing::Missing;
+pub(crate) use store::invalid_path;
+pub use store::{MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first};

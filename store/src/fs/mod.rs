@@ -1,0 +1,149 @@
+//! File trees as the store keeps them: read-only, and dated one second after the epoch.
+
+pub(crate) mod walk;
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, FileType, Timespec, Timestamps, UTIME_OMIT};
+use rustix::io::Errno;
+
+use nix_exec_base::bail;
+use nix_exec_base::links::{LastLink, resolve_path};
+use nix_exec_base::{Context, Result};
+use walk::{Cursor, Visit, Walk};
+
+/// Removes whatever is at `path`, read-only folders too. Nothing there is no error. What cannot be
+/// removed does not stop the rest, and the first such entry is reported.
+pub fn remove_tree(path: &Path) -> Result<()> {
+    let Some(mut walk) = if_found(Walk::new(path)).at("removing", path)? else { return Ok(()) };
+    let mut outcome = Ok(());
+    while let Some(visit) = walk.advance()? {
+        let unlink = |at: &Cursor, flags| Ok(rustix::fs::unlinkat(at.folder(), at.name(), flags)?);
+        let done = match visit {
+            Visit::Entry(FileType::Directory) => {
+                // Another user's folder stays as it is, and may still go if it is empty.
+                if walk.at.status().is_ok_and(|status| status.st_mode & 0o700 != 0o700) {
+                    let _ = walk.at.set_mode(0o700);
+                }
+                walk.enter().or_else(|error| unlink(&walk.at, AtFlags::REMOVEDIR).or(Err(error)))
+            }
+            Visit::Entry(_) => unlink(&walk.at, AtFlags::empty()),
+            Visit::Left => unlink(&walk.at, AtFlags::REMOVEDIR),
+        };
+        outcome = outcome.and_then(|()| if_found(done).map(drop).at("removing", walk.at.path()));
+    }
+    outcome
+}
+
+/// When anything in the tree at `root` was last changed, in seconds since the epoch.
+pub fn last_modified(root: &Path) -> Result<u64> {
+    let mut newest = 0;
+    walk::for_each(root, |at, _| {
+        newest = newest.max(at.status().at("reading", at.path())?.st_mtime);
+        Ok(())
+    })?;
+    Ok(newest as u64)
+}
+
+/// An absolute name for `path` with no link or `..` among its folders, which therefore stays good
+/// whatever becomes of those it was reached through. They need not exist yet.
+pub(crate) fn with_real_folders(path: &Path) -> Result<PathBuf> {
+    // Without a slash at its end, which would make a folder of the last name.
+    let absolute = PathBuf::from_iter(std::path::absolute(path).at("locating", path)?.components());
+    let read_link = |it: &Path| Ok::<_, Errno>(it.read_link().ok().filter(|_| it.exists()));
+    resolve_path(&absolute, LastLink::Keep, read_link)?.ok_or(Errno::LOOP).at("locating", path)
+}
+
+/// Creates `path` and the folders above it.
+pub(crate) fn create_folders(path: &Path) -> Result<()> {
+    fs::create_dir_all(path).at("creating", path)
+}
+
+/// Creates one folder with `mode`, whatever the umask.
+pub(crate) fn create_folder(path: &Path, mode: u32) -> Result<()> {
+    fs::create_dir(path).and_then(|()| set_mode(path, mode)).at("creating", path)
+}
+
+/// `None` if the file was not found.
+pub(crate) fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Makes `link` a symbolic link to `target`, replacing atomically whatever file is there.
+pub(crate) fn replace_symlink(target: &Path, link: &Path) -> Result<()> {
+    let folder = link.parent().unwrap_or(link);
+    create_folders(folder)?;
+    let draft = tempfile::Builder::new().make_in(folder, |draft| symlink(target, draft));
+    draft.and_then(|draft| Ok(draft.persist(link)?)).at("creating the link", link)
+}
+
+/// The date of everything in the store.
+pub(crate) const STORE_TIME: Timestamps = Timestamps {
+    last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+    last_modification: Timespec { tv_sec: 1, tv_nsec: 0 },
+};
+
+/// Drops from a tree all that its NAR does not record: write and special permission bits, dates
+/// and extended attributes.
+pub(crate) fn canonicalise(root: &Path) -> Result<()> {
+    walk::for_each(root, |at, _| canonicalise_one(at).at("making read-only", at.path()))
+}
+
+fn canonicalise_one(at: &Cursor) -> Result<()> {
+    let found = at.status()?.st_mode;
+    let mode = match FileType::from_raw_mode(found) {
+        FileType::Symlink => None,
+        FileType::RegularFile if found & 0o100 == 0 => Some(0o444),
+        FileType::RegularFile | FileType::Directory => Some(0o555),
+        _ => bail!("it has an unsupported type"),
+    };
+    if let Some(mode) = mode {
+        if found & 0o7777 != mode {
+            at.set_mode(mode)?;
+        }
+        remove_attributes(&at.open()?, mode)?;
+    }
+    Ok(rustix::fs::utimensat(at.folder(), at.name(), &STORE_TIME, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+/// `file` has `mode` before and after.
+fn remove_attributes(file: &File, mode: u32) -> Result<()> {
+    /// Labels that the system puts on every file, and does not let go.
+    const KEPT: [&[u8]; 4] = [b"", b"security.selinux", b"security.csm", b"system.nfs4_acl"];
+    /// The kernel lists no more.
+    const MAX_LIST: usize = 64 * 1024;
+    match rustix::fs::flistxattr(file, &mut [0_u8; 1][..]) {
+        Ok(0) | Err(Errno::NOTSUP | Errno::INVAL | Errno::NODATA) => return Ok(()),
+        _ => {}
+    }
+    let mut names = vec![0_u8; MAX_LIST];
+    let size = rustix::fs::flistxattr(file, &mut names[..])?;
+    file.set_permissions(Permissions::from_mode(mode | 0o200))?;
+    for name in names[..size].split(|&byte| byte == 0).filter(|name| !KEPT.contains(name)) {
+        rustix::fs::fremovexattr(file, name)?;
+    }
+    Ok(file.set_permissions(Permissions::from_mode(mode))?)
+}
+
+pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    fs::set_permissions(path, Permissions::from_mode(mode))
+}
+
+/// Renames a canonical tree. A folder must be writable while it changes parents.
+pub(crate) fn move_tree(from: &Path, to: &Path) -> Result<()> {
+    let rename = || {
+        let is_folder = fs::symlink_metadata(from)?.is_dir();
+        if is_folder {
+            set_mode(from, 0o755)?;
+        }
+        fs::rename(from, to)?;
+        if is_folder { canonicalise_one(&Cursor::new(to)?) } else { Ok(()) }
+    };
+    rename().context(|| format!("moving '{}' to '{}'", from.display(), to.display()))
+}

@@ -35,7 +35,7 @@ pub(super) struct Build<'a> {
     pub inputs: StorePathSet,
     /// Where the builder is told to put each output: its own path if that is known and free.
     pub scratch_outputs: OutputPaths,
-    /// Turns the derivation's names for its outputs into the scratch_outputs.
+    /// Turns the derivation's names for its outputs into the scratch outputs.
     pub replacements: Replacements,
     pub scratch: Arc<Scratch>,
     pub has_network: bool,
@@ -180,7 +180,7 @@ impl Job {
 }
 
 impl Build<'_> {
-    /// The folder that holds the scratch_outputs once the builder has ended.
+    /// The folder that holds the scratch outputs once the builder has ended.
     pub fn made(&self) -> PathBuf {
         self.scratch.path().join("store")
     }

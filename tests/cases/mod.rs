@@ -37,8 +37,25 @@ fn check(folder: &str, may_bless: bool, outcome: impl Fn(&Home, &Path) -> String
     assert!(faults.is_empty(), "{faults}");
 }
 
-/// A case is a set. Each attribute is evaluated by itself, and gives a line: its value, or `error`.
+/// The line for an attribute that failed: the expected one if the message has its phrase, and
+/// otherwise one with the whole message, which after `BLESS=1` may be cut down to its key phrase.
+/// A bare `error` is expected only where our message lacks Nix's phrase.
+fn failure(name: &str, stderr: &str, expected: &str) -> String {
+    let bare = format!("{name} = error");
+    if expected.lines().any(|line| line == bare) {
+        return bare + "\n";
+    }
+    let message = stderr.lines().rev().find_map(|line| line.trim_start().strip_prefix("error: "));
+    let (message, start) = (message.unwrap_or(stderr), bare + ": ");
+    let phrase = expected.lines().find_map(|line| line.strip_prefix(&start));
+    let phrase = phrase.filter(|phrase| !phrase.is_empty() && message.contains(phrase));
+    format!("{start}{}\n", phrase.unwrap_or(message))
+}
+
+/// A case is a set. Each attribute is evaluated by itself, and gives a line: its value, or `error: `
+/// and the key phrase of Nix's message.
 fn evaluate(instantiate: impl Fn() -> Command, case: &Path) -> String {
+    let expected = text(&fs::read(case.with_extension("out")).unwrap_or_default());
     let flags = [
         "--eval",
         "--strict",
@@ -57,7 +74,7 @@ fn evaluate(instantiate: impl Fn() -> Command, case: &Path) -> String {
         let output = instantiate().args(flags).args(["-A", name]).arg(case).output().unwrap();
         match output.status.code() {
             Some(0) => format!("{name} = {}", text(&output.stdout)),
-            Some(1) => format!("{name} = error\n"),
+            Some(1) => failure(name, &text(&output.stderr), &expected),
             _ => {
                 panic!("{name} in {}: {}\n{}", case.display(), output.status, text(&output.stderr))
             }

@@ -135,6 +135,11 @@ impl Program {
     /// Changes whenever [`to_bytes`](Self::to_bytes) gives other bytes for the same source.
     pub const FORMAT: u8 = 1;
 
+    /// A hash of the source of the scanner and of lowering, and of the parser's version. In the key
+    /// of a stored program, it keeps one build from running what another has lowered differently.
+    #[doc(hidden)]
+    pub const FINGERPRINT: &str = env!("SYNTAX_FINGERPRINT");
+
     #[inline]
     pub(crate) fn node(&self, id: NodeId) -> Node {
         self.nodes[id as usize]
@@ -197,6 +202,7 @@ impl Program {
 
     /// Where in `source`, its text, the first `''` string begins that holds a CRLF. Unlike any
     /// other string it keeps the carriage return, and so its indentation too.
+    #[doc(hidden)]
     pub fn first_string_with_crlf(&self, source: &[u8]) -> Option<usize> {
         let has_crlf = |text: &[u8]| memchr::memmem::find(text, b"\r\n").is_some();
         let is_indented = |node: &&Node| source[node.offset as usize..].starts_with(b"''");

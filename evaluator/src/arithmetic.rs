@@ -55,7 +55,7 @@ impl Operator {
             Self::Div => left.checked_div(right)?.checked_mul(8),
             Self::Less => return Some((left < right).into()),
         };
-        word.map(|word| Value::from_word(word as usize))
+        word.map(|word| Value::from_eightfold(word as usize))
     }
 
     /// The operands are forced.

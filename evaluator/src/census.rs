@@ -5,9 +5,8 @@
 
 use std::cell::Cell;
 
-use crate::heap::object::Kind;
-use crate::value::{Flat, Tag};
-use crate::{Context, Dependency, Evaluator, Result, Str, Symbol, Value};
+use crate::value::Flat;
+use crate::{Context, Dependency, Evaluator, Result, Str, Symbol};
 
 /// How many new names and dependencies there are at least between two censuses.
 pub(crate) const PERIOD: usize = 16_384;
@@ -56,6 +55,7 @@ impl Evaluator {
     /// A [`safe_point`](Self::safe_point) at which names and dependencies may be freed too. No
     /// caller up the stack may hold a [dynamic symbol](Self::dynamic_symbol), a [`Dependency`], a
     /// [`Context`] or a builder, except within a live set or string.
+    #[doc(hidden)]
     #[inline(always)]
     pub fn rest_point(&self) -> Result<()> {
         if self.census.is_due.get() {
@@ -78,26 +78,17 @@ impl Evaluator {
         self.collect_garbage();
         let mut census = Census::default();
         self.heap.for_each_object(|object| {
-            let context = match object.kind() {
-                Kind::Attrs if !Flat(object).shares_names() => {
-                    return Flat(object)
-                        .names()
-                        .iter()
-                        .for_each(|it| note(&mut census.symbols, it.0));
-                }
-                // One with several is an object of its own.
-                Kind::StringWithContext if object.field(1).is_small_int() => Str(object).context(),
-                Kind::Context => Context(Value::tagged(object, Tag::Boxed)),
-                _ => return,
-            };
-            context.iter().for_each(|it| note(&mut census.dependencies, it.0));
+            if let Some(set) = Flat::of(object).filter(|set| !set.shares_names()) {
+                set.names().iter().for_each(|it| note(&mut census.symbols, it.0));
+            }
+            Context::within(object).iter().for_each(|it| note(&mut census.dependencies, it.0));
         });
         let mut symbols = self.symbols.borrow_mut();
         self.heap.for_each_object(|object| {
-            if matches!(object.kind(), Kind::String | Kind::StringWithContext)
-                && Str(object).cached_symbol().is_some_and(|it| symbols.is_unused(it, &census))
+            if let Some(string) = Str::of(object)
+                && string.cached_symbol().is_some_and(|it| symbols.is_unused(it, &census))
             {
-                Str(object).forget_symbol();
+                string.forget_symbol();
             }
         });
         let before = symbols.made();

@@ -12,8 +12,8 @@ use crate::poll::Poll;
 use crate::source::Files;
 use crate::symbol::Symbols;
 use crate::{
-    Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, census, link,
-    stack,
+    Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, census,
+    compile, stack,
 };
 
 const STACK_SIZE: usize = 256 << 20;
@@ -34,11 +34,13 @@ pub trait Host: Any {
     fn describe(&self, dependency: Dependency) -> String;
 
     /// How many dependencies it knows, if it can forget them.
+    #[doc(hidden)]
     fn dependencies(&self) -> usize {
         0
     }
 
     /// Lets it forget the dependencies that no string has any more, and use their numbers again.
+    #[doc(hidden)]
     fn forget_unused(&self, _: &Census) {}
 }
 
@@ -108,14 +110,20 @@ pub struct Evaluator {
     pub(crate) census: census::Schedule,
     pub(crate) globals: RefCell<Globals>,
     pub(crate) files: RefCell<Files>,
-    pub(crate) link_scratch: RefCell<link::Scratch>,
+    pub(crate) compile_scratch: RefCell<compile::Scratch>,
     kept: RefCell<RootVec>,
     pub(crate) arena: Arena,
 }
 
 impl Evaluator {
-    /// Makes an evaluator and runs `work` with it, on a native stack of its own. Values are not
-    /// `Send`, so none can leave. It fails only for want of memory.
+    /// Makes an evaluator and runs `work` with it, on a native stack of its own. It fails only for
+    /// want of memory.
+    ///
+    /// # What the caller must uphold
+    ///
+    /// The heap ends when this returns, so no [`Value`], [`Root`] or anything else that points into
+    /// it may be used afterwards. None can be returned, since none is `Send`; but nothing stops
+    /// `work` from leaving one in a captured variable or a thread-local, and it must not.
     pub fn run<R: Send>(
         host: impl Host,
         options: Options,
@@ -141,7 +149,10 @@ impl Evaluator {
         stack: Range<usize>,
         heap: usize,
     ) -> Option<Box<Self>> {
-        let (poll, arena) = (Arc::<Poll>::default(), Arena::default());
+        #[expect(unsafe_code)]
+        // SAFETY: only the evaluator and its values refer to the arena, which is its last field.
+        let arena = unsafe { Arena::new() };
+        let poll = Arc::<Poll>::default();
         let stress = options.stress_collector.map(u32::from);
         let schedule = Schedule::new(stress);
         let heap = Heap::new(heap >> 20 << 20, schedule, poll.clone())?;
@@ -159,7 +170,7 @@ impl Evaluator {
             census: census::Schedule::new(stress.is_some()),
             globals: RefCell::default(),
             files: RefCell::default(),
-            link_scratch: RefCell::default(),
+            compile_scratch: RefCell::default(),
             kept: RefCell::new(heap.root_vec()),
             heap,
             arena,
@@ -198,11 +209,12 @@ impl Evaluator {
 
     /// Whether a program that has nothing to do might give much memory back by
     /// [collecting](Self::collect_garbage).
+    #[doc(hidden)]
     pub fn may_hold_much_garbage(&self) -> bool {
         self.heap.may_hold_much_garbage()
     }
 
-    /// Keeps a value alive for good, so that it may be stored anywhere.
+    /// Keeps a value alive for good, so that it may be stored anywhere while the evaluator lives.
     pub fn keep(&self, value: Value) -> Value {
         self.kept.borrow_mut().push(value);
         value

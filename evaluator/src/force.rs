@@ -1,56 +1,11 @@
-//! Evaluates thunks, and checks the type of what comes out.
+//! Forces values, and checks the type of what comes out.
 
 use rustc_hash::FxHashSet;
 
-use crate::code::Frame;
-use crate::heap::object::{Kind, OLD, OWNER, Object, RUNNING, header};
 use crate::print::spelled;
-use crate::value::Tag;
 use crate::{Attrs, Error, Evaluator, List, Pos, Result, Str, Symbol, Type, Value, View, nearest};
 
 impl Evaluator {
-    /// Evaluates a value as far as its outermost constructor.
-    #[inline(always)]
-    pub fn force(&self, value: Value) -> Result<Value> {
-        match value.object_if(Tag::Thunk) {
-            None => Ok(value),
-            Some(thunk) if thunk.kind() == Kind::Done => Ok(thunk.field(1)),
-            Some(thunk) => self.run_thunk(thunk),
-        }
-    }
-
-    #[inline(never)]
-    fn run_thunk(&self, thunk: Object) -> Result<Value> {
-        if thunk.flags() & RUNNING != 0 {
-            return Err(infinite_recursion(thunk));
-        }
-        self.safe_point()?;
-        thunk.set_flag(RUNNING, true);
-        let result = match thunk.kind() {
-            Kind::Thunk => thunk.body().code().run(self, Frame::new(thunk, &[])),
-            _ => self.run_application(thunk),
-        };
-        match result {
-            Ok(value) => {
-                if thunk.flags() & OLD != 0 {
-                    self.heap.remember(thunk);
-                }
-                thunk.set_word(0, header(Kind::Done, if value.claim() { OWNER } else { 0 }, 0));
-                thunk.set_field(1, value);
-            }
-            // It will fail again if it is forced again, unless it was only interrupted.
-            Err(_) => thunk.set_flag(RUNNING, false),
-        }
-        result
-    }
-
-    #[inline(never)]
-    fn run_application(&self, thunk: Object) -> Result<Value> {
-        let count = thunk.payload() - 1;
-        let arguments: [_; 4] = std::array::from_fn(|index| thunk.field(2 + index.min(count - 1)));
-        self.call(thunk.field(1), &arguments[..count])
-    }
-
     /// Evaluates a value and everything in it.
     pub fn force_deeply(&self, value: Value) -> Result<Value> {
         let value = self.force(value)?;
@@ -181,10 +136,4 @@ impl Evaluator {
         let Some(kind) = set.get(Symbol::TYPE) else { return Ok(false) };
         Ok(self.force(kind)?.as_string().is_some_and(|kind| *kind == *b"derivation"))
     }
-}
-
-#[cold]
-fn infinite_recursion(thunk: Object) -> Error {
-    let pos = if thunk.kind() == Kind::Thunk { thunk.body().pos() } else { Pos::NONE };
-    Error::other("infinite recursion encountered").at(pos)
 }

@@ -1,13 +1,15 @@
 //! The Nix language, with no builtins to speak of and no access to the world.
 //!
-//! [`Program::compile`] turns source text into a compact tree. An [`Evaluator`] loads it and gives
+//! **This crate is internal to nix-exec. To embed it, use `nix_exec::Engine`.** The functions here
+//! are not marked `unsafe`, yet a caller that breaks the rules on [`Value`] reads freed memory.
+//!
+//! [`Program::compile`] parses source text into a compact tree. An [`Evaluator`] loads it and gives
 //! a [`Value`], which is a thunk until it is [forced](Evaluator::force). Each function's body is
-//! turned into runnable code when it is first called. [`Builtin`]s are added from outside, and what
+//! compiled to runnable code when it is first called. [`Builtin`]s are added from outside, and what
 //! the language itself needs of files and the store, it asks of a [`Host`]. A failure is an
 //! [`Error`], which [`Evaluator::report`] shows with its source.
 //!
-//! Values live in a garbage-collected heap that finds them in local variables by itself; see
-//! [`Value`] for the one rule that follows.
+//! Values live in a garbage-collected heap that finds them in local variables by itself.
 //!
 //! ```
 //! use nix_exec_evaluator::{Builtin, Evaluator, Isolated, Options, Origin};
@@ -26,18 +28,16 @@
 compile_error!("the collector knows the registers of x86-64 and AArch64 only");
 
 pub mod arithmetic;
-mod call;
-mod cell;
 mod census;
 mod code;
 mod coerce;
 mod compare;
+mod compile;
 mod error;
 mod evaluator;
 mod force;
 mod globals;
 mod heap;
-mod link;
 mod poll;
 mod print;
 mod report;
@@ -45,8 +45,10 @@ mod source;
 mod stack;
 mod symbol;
 mod syntax;
+mod unparse;
 mod value;
 
+#[doc(hidden)]
 pub use census::Census;
 pub use coerce::Coercion;
 pub use error::{Error, ErrorKind, Result, ResultExt, nearest};

@@ -39,22 +39,27 @@ impl Evaluator {
         Interrupter(self.poll.clone())
     }
 
-    /// Lets `applies`, which runs on the evaluator's thread, decide whether an interrupt strikes
-    /// or is dropped.
+    /// Lets `applies`, which runs on the evaluator's thread, decide whether an interrupt is
+    /// delivered or dropped.
     pub fn filter_interrupts(&self, applies: impl Fn() -> bool + 'static) {
         *self.interrupt_filter.borrow_mut() = Box::new(applies);
     }
 
-    /// A point at which the collector may run and an interrupt may strike. Forcing a thunk and
-    /// calling a function or, by [`call`](Self::call), a builtin are such points already; recursion and loops that may do neither call this.
+    /// A point at which the collector may run and an interrupt may be delivered. Forcing a thunk
+    /// and calling a function or, by [`call`](Self::call), a builtin are such points already;
+    /// recursion and loops that may do neither call this.
     #[inline(always)]
     pub fn safe_point(&self) -> Result<()> {
-        if stack::pointer() < self.poll.limit.load(Relaxed) { self.attend() } else { Ok(()) }
+        if stack::pointer() < self.poll.limit.load(Relaxed) {
+            self.poll_slow_path()
+        } else {
+            Ok(())
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn attend(&self) -> Result<()> {
+    fn poll_slow_path(&self) -> Result<()> {
         self.poll.limit.store(self.stack.start, SeqCst);
         self.heap.safe_point(self.stack.clone());
         self.plan_census();
@@ -73,6 +78,7 @@ impl Evaluator {
 
     /// Sees to it that no stale word in the frames so far, or in those that the caller makes next,
     /// keeps alive what is made from now on. A loop that runs for long calls this first.
+    #[doc(hidden)]
     #[inline(always)]
     pub fn forget_the_past(&self) {
         self.heap.fence();

@@ -5,8 +5,7 @@ use std::io::Write;
 use bstr::{BString, ByteSlice};
 use rustc_hash::FxHashSet;
 
-use crate::heap::object::RUNNING;
-use crate::syntax::show::is_plain_name;
+use crate::syntax::is_plain_name;
 use crate::{Evaluator, Function, Result, Value, View};
 
 /// Appends a string literal that means `string`, whatever is in it.
@@ -140,9 +139,7 @@ impl Printer<'_> {
             }
             View::Function(function) => self.function(function),
             View::External(external) => self.out.extend(external.print()),
-            View::Thunk if value.object().flags() & RUNNING != 0 => {
-                self.put("«potential infinite recursion»")
-            }
+            View::Thunk if value.is_being_forced() => self.put("«potential infinite recursion»"),
             View::Thunk => {
                 self.put(if self.audience == Audience::Program { "<CODE>" } else { "«thunk»" })
             }

@@ -8,9 +8,10 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::code::Body;
 use crate::syntax::program::{Kind, NONE, NodeId};
+use crate::unparse::unparse;
 use crate::{
     Attrs, Builtin, Error, ErrorKind, Evaluator, Path, Program, Result, Symbol, SyntaxError, Value,
-    code, nearest, syntax,
+    code, nearest,
 };
 
 /// A place in some loaded source: an offset into all of them laid end to end.
@@ -57,7 +58,7 @@ impl Origin {
     }
 }
 
-/// A source text with the result of compiling it.
+/// A source text with the result of parsing it.
 pub struct Source {
     /// Where it came from.
     pub origin: Origin,
@@ -213,14 +214,14 @@ impl File {
 }
 
 impl Evaluator {
-    /// Compiles and loads a source text, and gives a thunk for its value.
+    /// Parses and loads a source text, and gives a thunk for its value.
     pub fn parse(&self, text: impl Into<Vec<u8>>, origin: Origin) -> Result<Value> {
         let text = text.into();
         let program = Program::compile(&text, self.options.dialect);
         self.load(Source { origin, text, program }, None)
     }
 
-    /// Loads a compiled source, and gives a thunk for its value. The attributes of `scope` are
+    /// Loads a parsed source, and gives a thunk for its value. The attributes of `scope` are
     /// variables in it. Its text and code stay as long as the evaluator lives, and serve each
     /// scope that supplies the same names.
     pub fn load(&self, source: Source, scope: Option<Attrs>) -> Result<Value> {
@@ -253,7 +254,7 @@ impl Evaluator {
 
     /// A source as `nix-instantiate --parse` prints it.
     pub fn show(&self, source: Source) -> Result<Vec<u8>> {
-        syntax::show::show(self, self.add_file(source, None)?, 0)
+        unparse(self, self.add_file(source, None)?, 0)
     }
 
     fn add_file(&self, source: Source, scope: Option<Attrs>) -> Result<&'static File> {

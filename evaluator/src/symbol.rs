@@ -8,8 +8,9 @@ use rustc_hash::FxHasher;
 use crate::heap::{Arena, Heap, exhausted};
 use crate::{Attr, Attrs, Census, Context, Evaluator, RootVec, Str, census};
 
-/// An attribute name. Symbols are ordered by when they were first seen. Only one from
-/// [`Evaluator::dynamic_symbol`] is ever freed, and its place in that order is then used again.
+/// An attribute name. Symbols are ordered by when they were first seen. Only a name that a
+/// program has computed is ever freed, once no set has it, and its place in that order is then used
+/// again. A symbol means nothing to another evaluator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct Symbol(pub(crate) u32);
@@ -195,7 +196,7 @@ impl Symbols {
         (self.names, self.made) = (heap.root_vec(), 0);
         by_name
             .iter()
-            .filter(|slot| heap.contains(slot.name.0))
+            .filter(|slot| heap.contains(slot.name.object()))
             .for_each(|slot| self.keep(slot.name));
         (self.by_name, self.vacant) = (by_name, vacant);
     }
@@ -216,6 +217,7 @@ impl Evaluator {
 
     /// The symbol for a name that a program has computed. It is freed at a
     /// [`rest_point`](Self::rest_point) where no set has it.
+    #[doc(hidden)]
     #[inline]
     pub fn dynamic_symbol(&self, name: Str) -> Symbol {
         name.cached_symbol().unwrap_or_else(|| self.new_dynamic_symbol(name))
@@ -226,7 +228,7 @@ impl Evaluator {
         let symbol = symbols.find(&name, hash).unwrap_or_else(|| {
             let has_context = !name.context().is_empty();
             let own = if has_context { self.string_with(&name, Context::EMPTY) } else { name };
-            symbols.add(own, hash, self.heap.contains(own.0))
+            symbols.add(own, hash, self.heap.contains(own.object()))
         });
         self.remember_symbol(symbols, name, symbol)
     }
@@ -245,7 +247,7 @@ impl Evaluator {
     #[inline]
     fn remember_symbol(&self, symbols: &mut Symbols, name: Str, symbol: Symbol) -> Symbol {
         name.cache_symbol(symbol);
-        if self.heap.contains(name.0) { symbol } else { symbols.pin(symbol) }
+        if self.heap.contains(name.object()) { symbol } else { symbols.pin(symbol) }
     }
 
     /// The name of a symbol.

@@ -1,5 +1,13 @@
 //! IO values, and the loop that runs them.
 //!
+//! **This crate is internal to nix-exec. To embed it, use `nix_exec::Engine`.** Its functions are
+//! not marked `unsafe`, yet their callers must keep to the rules on
+//! [`Value`](nix_exec_evaluator::Value). In particular:
+//!
+//! - A value that a [`Job`] or an [`Observer`] holds must be in a root.
+//! - What [`Runtime::run`] takes and yields belongs to the evaluator that it is given.
+//! - No job or runtime is used after that evaluator has ended.
+//!
 //! An IO value is a description: making one does nothing. [`COMBINATORS`] are the functions that
 //! put such values together (`bind`, `try`, `bracket`, `parallel`, …), and an [`Effect`] is a leaf,
 //! supplied from outside. A [`Runtime`] runs an IO value on fibers, all on the evaluator's thread;

@@ -52,8 +52,8 @@ fn failure(name: &str, stderr: &str, expected: &str) -> String {
     format!("{start}{}\n", phrase.unwrap_or(message))
 }
 
-/// A case is a set. Each attribute is evaluated by itself, and gives a line: its value, or `error: `
-/// and the key phrase of Nix's message.
+/// A case is a set. Each attribute is evaluated by itself, and gives a line: its value, or
+/// `error: ` and the key phrase of Nix's message.
 fn evaluate(instantiate: impl Fn() -> Command, case: &Path) -> String {
     let expected = text(&fs::read(case.with_extension("out")).unwrap_or_default());
     let flags = [

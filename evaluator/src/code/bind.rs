@@ -25,7 +25,8 @@ impl Op for Let {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let mut pending = Pending::default();
         for binding in self.bindings {
-            frame.set(binding.slot, pending.make(&binding.value, ev, frame));
+            // SAFETY: they are filled right after the loop.
+            frame.set(binding.slot, unsafe { pending.make(&binding.value, ev, frame) });
         }
         pending.fill(frame);
         self.body.eval(ev, frame)
@@ -56,7 +57,8 @@ impl Op for Pattern {
                 if used < set.len() { set.get_hinted(formal.name, &formal.hint) } else { None };
             used += usize::from(given.is_some());
             let value = given.unwrap_or_else(|| match &formal.default {
-                Some(default) => pending.make(default, ev, frame),
+                // SAFETY: they are filled right after the loop, which forces nothing.
+                Some(default) => unsafe { pending.make(default, ev, frame) },
                 None => {
                     missing.get_or_insert(formal.name);
                     Value::NULL
@@ -80,14 +82,16 @@ impl Pattern {
         let function = ev.file_of(self.pos).and_then(|file| file.function_name(self.pos));
         let function = function.unwrap_or(b"anonymous lambda").as_bstr();
         let formals = || self.formals.iter().map(|formal| formal.name);
-        let strangers = || {
+        let unexpected = || {
             set.iter().map(|attr| attr.name).filter(|&name| formals().all(|formal| formal != name))
         };
         let (complaint, name, others): (_, _, Vec<_>) = match missing {
-            Some(name) => ("without required", name, strangers().collect()),
-            None => {
-                ("with unexpected", strangers().next().unwrap_or(Symbol::NAME), formals().collect())
-            }
+            Some(name) => ("without required", name, unexpected().collect()),
+            None => (
+                "with unexpected",
+                unexpected().next().unwrap_or(Symbol::NAME),
+                formals().collect(),
+            ),
         };
         Error::other(format!(
             "function '{function}' called {complaint} argument '{}'",

@@ -5,7 +5,7 @@ use bstr::BString;
 use super::{Code, Frame, Op, Operand};
 use crate::source::File;
 use crate::syntax::program::NodeId;
-use crate::syntax::show::show;
+use crate::unparse::unparse;
 use crate::{Error, ErrorKind, Evaluator, Pos, Result, Value};
 
 pub(crate) struct If {
@@ -47,7 +47,7 @@ impl Assert {
     #[cold]
     #[inline(never)]
     fn fail(&self, ev: &Evaluator) -> Result<Value> {
-        let condition = BString::from(show(ev, self.file, self.node + 1)?);
+        let condition = BString::from(unparse(ev, self.file, self.node + 1)?);
         Err(Error::new(ErrorKind::Assertion, format!("assertion '{condition}' failed"))
             .at(self.pos))
     }

@@ -35,7 +35,7 @@ pub(crate) struct Speculation {
 
 impl Lazy {
     #[inline(always)]
-    pub fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
+    pub(super) fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
         match *self {
             Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
@@ -76,7 +76,8 @@ impl Speculation {
 impl SetLiteral {
     #[inline(never)]
     fn make(&self, ev: &Evaluator, frame: Frame, flags: u8) -> Value {
-        self.shape.fill(ev, flags, |index| self.values[index].make(ev, frame)).into()
+        // SAFETY: making a `Lazy` forces nothing.
+        unsafe { self.shape.fill(ev, flags, |index| self.values[index].make(ev, frame)) }.into()
     }
 }
 
@@ -98,33 +99,51 @@ pub(crate) struct Fresh(pub Lazy);
 impl Op for Fresh {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let value = self.0.make(ev, frame);
-        value.object().set_flag(FRESH, true);
+        // SAFETY: the compiler wraps only functions and lists with items, which are new objects.
+        unsafe { value.object().set_flag(FRESH, true) };
         Ok(value)
     }
 }
 
+/// Room for a thunk or a closure.
+///
+/// # Safety
+///
+/// The caller has it [`capture`] its variables before anything is forced.
 #[inline(always)]
-fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
+unsafe fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
     let (kind, tag) =
         if body.arity == 0 { (Kind::Thunk, Tag::Thunk) } else { (Kind::Closure, Tag::Function) };
-    let object = ev
-        .heap
-        .allocate(1 + body.captures.len(), header(kind, 0, std::ptr::from_ref(body) as usize));
-    (object, Value::tagged(object, tag))
+    // SAFETY: both kinds are a body and its captures, which the caller writes.
+    unsafe {
+        let object = ev
+            .heap
+            .allocate(1 + body.captures.len(), header(kind, 0, std::ptr::from_ref(body) as usize));
+        (object, Value::tagged(object, tag))
+    }
 }
 
+/// Copies variables from a frame into a thunk or a closure.
+///
+/// # Safety
+///
+/// `body` is the object's, and the object is new or the heap will remember it.
 #[inline(always)]
-pub(super) fn capture(object: Object, body: &Body, frame: Frame) {
+pub(super) unsafe fn capture(object: Object, body: &Body, frame: Frame) {
     for (index, capture) in body.captures.iter().enumerate() {
-        object.set_field(1 + index, frame.get(capture.from));
+        // SAFETY: it has a field for each capture.
+        unsafe { object.set_field(1 + index, frame.get(capture.from)) };
     }
 }
 
 #[inline(never)]
 fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
-    let (object, value) = allocate(ev, body);
-    capture(object, body, frame);
-    value
+    // SAFETY: it is new, and is filled at once.
+    unsafe {
+        let (object, value) = allocate(ev, body);
+        capture(object, body, frame);
+        value
+    }
 }
 
 /// Closures that may capture one another, so that all must exist before any is filled. Until then
@@ -133,20 +152,31 @@ fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
 pub(crate) struct Pending(usize);
 
 impl Pending {
+    /// As [`Lazy::make`], but leaves a closure unfilled.
+    ///
+    /// # Safety
+    ///
+    /// The caller calls [`fill`](Self::fill) before anything is forced.
     #[inline(always)]
-    pub fn make(&mut self, lazy: &Lazy, ev: &Evaluator, frame: Frame) -> Value {
+    pub unsafe fn make(&mut self, lazy: &Lazy, ev: &Evaluator, frame: Frame) -> Value {
         let Lazy::Closed(body) = *lazy else { return lazy.make(ev, frame) };
-        let (object, value) = allocate(ev, body);
-        object.set_word(1, std::mem::replace(&mut self.0, object.address()));
-        value
+        // SAFETY: every object has room for one field, and `fill` will write the captures.
+        unsafe {
+            let (object, value) = allocate(ev, body);
+            object.set_word(1, std::mem::replace(&mut self.0, object.address()));
+            value
+        }
     }
 
     #[inline(always)]
     pub fn fill(mut self, frame: Frame) {
         while self.0 != 0 {
-            let object = Object::at(self.0);
-            self.0 = object.word(1);
-            capture(object, object.body(), frame);
+            // SAFETY: `make` chained these, and nothing has been forced since.
+            unsafe {
+                let object = Object::at(self.0);
+                self.0 = object.word(1);
+                capture(object, object.body(), frame);
+            }
         }
     }
 }

@@ -5,12 +5,14 @@
 //! its closure when that was made. So a closure keeps alive only what it mentions.
 #![expect(unsafe_code)]
 
+mod apply;
 pub(crate) mod bind;
 pub(crate) mod calls;
 pub(crate) mod control;
 mod lazy;
 pub(crate) mod operators;
 pub(crate) mod sets;
+mod thunk;
 
 use std::cell::Cell;
 use std::mem::MaybeUninit;
@@ -22,7 +24,7 @@ use crate::heap::Arena;
 use crate::heap::object::Object;
 use crate::source::{File, Global};
 use crate::syntax::program::NodeId;
-use crate::{Evaluator, Pos, Result, ResultExt, Value, link};
+use crate::{Evaluator, Pos, Result, ResultExt, Value, compile};
 
 /// The most arguments that one body takes at once.
 pub(crate) const MAX_ARITY: usize = 6;
@@ -65,7 +67,7 @@ impl Code {
     }
 
     #[inline(always)]
-    pub fn run(self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+    fn run(self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         // SAFETY: it points at a node, which begins with the function for its own type.
         unsafe { self.0.read()(self, ev, frame) }
     }
@@ -85,7 +87,7 @@ impl Slot {
     }
 }
 
-/// The variables of a running body.
+/// The variables of a running body. Only this module can make or read one.
 #[derive(Clone, Copy)]
 pub(crate) struct Frame {
     locals: *mut Value,
@@ -95,30 +97,36 @@ pub(crate) struct Frame {
 impl Frame {
     /// A body with more locals than its arguments moves them to a frame of its own first, so
     /// `arguments` is never written to.
+    ///
+    /// # Safety
+    ///
+    /// `closure` is a `Thunk` or a `Closure` whose body takes this many arguments. The frame is
+    /// given only to that body's code, and is not used after `arguments`.
     #[inline(always)]
-    pub fn new(closure: Object, arguments: &[Value]) -> Self {
+    unsafe fn new(closure: Object, arguments: &[Value]) -> Self {
         Self { locals: arguments.as_ptr().cast_mut(), captures: closure.place(1) }
     }
 
     #[inline(always)]
-    pub fn get(self, slot: Slot) -> Value {
+    fn get(self, slot: Slot) -> Value {
         let base = std::hint::select_unpredictable(
             slot.0 & 1 == 0,
             self.locals.cast_const(),
             self.captures,
         );
-        // SAFETY: the linker gives out only slots of this frame, and reads none before it is set.
+        // SAFETY: the compiler gives out only slots of this frame, and reads none before it is set.
         unsafe { *base.add(slot.0 as usize >> 1) }
     }
 
     #[inline(always)]
     fn set(self, local: Slot, value: Value) {
-        // SAFETY: the linker sets only the locals that it made room for with `WithLocals`.
+        // SAFETY: the compiler sets only the locals that it made room for with `WithLocals`.
         unsafe { *self.locals.add(local.0 as usize >> 1) = value }
     }
 
-    fn closure(self) -> Object {
-        Object::at(self.captures as usize - size_of::<Value>())
+    fn body(self) -> &'static Body {
+        // SAFETY: code runs only in a frame from `new`, whose captures follow a closure's header.
+        unsafe { Object::at(self.captures as usize - size_of::<Value>()).body() }
     }
 }
 
@@ -133,7 +141,7 @@ pub(crate) enum Operand {
 
 impl Operand {
     #[inline(always)]
-    pub fn eval(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+    fn eval(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         match *self {
             Self::Var(slot) => ev.force(frame.get(slot)),
             Self::Constant(value) => Ok(value),
@@ -179,19 +187,23 @@ pub(crate) struct Body {
 impl Body {
     #[inline]
     pub fn new(file: &'static File, node: NodeId, arity: u8, captures: &'static [Capture]) -> Self {
-        static UNLINKED: Node<Unlinked> = Node::new(Unlinked);
-        Self { code: Cell::new(Code::of(&UNLINKED)), captures, file, node, arity }
+        static UNCOMPILED: Node<Uncompiled> = Node::new(Uncompiled);
+        Self { code: Cell::new(Code::of(&UNCOMPILED)), captures, file, node, arity }
     }
 
     #[inline(always)]
-    pub fn code(&self) -> Code {
+    fn code(&self) -> Code {
         self.code.get()
     }
 
     /// A thunk of a file's body, with a value for each of its captures.
     pub fn close(&'static self, ev: &Evaluator, values: &[Value]) -> Value {
         assert_eq!(values.len(), self.captures.len());
-        Lazy::Closed(self).make(ev, Frame::new(Object::at(0), values))
+        assert!(
+            self.captures.iter().enumerate().all(|(index, it)| it.from.0 == Slot::local(index).0)
+        );
+        Lazy::Closed(self)
+            .make(ev, Frame { locals: values.as_ptr().cast_mut(), captures: std::ptr::null() })
     }
 
     #[cold]
@@ -201,12 +213,12 @@ impl Body {
 }
 
 /// The code of every body until it first runs. Most never do.
-struct Unlinked;
+struct Uncompiled;
 
-impl Op for Unlinked {
+impl Op for Uncompiled {
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        let body = frame.closure().body();
-        body.code.set(link::link(ev, body).map_err(|error| error.at(body.pos()))?);
+        let body = frame.body();
+        body.code.set(compile::compile(ev, body).map_err(|error| error.at(body.pos()))?);
         body.code().run(ev, frame)
     }
 }

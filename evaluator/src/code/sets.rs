@@ -195,7 +195,8 @@ impl Op for WithOverrides {
         }
         let thunks = thunks.iter().filter_map(|thunk| thunk.object_if(Tag::Thunk));
         for thunk in thunks.filter(|thunk| thunk.kind() == Kind::Thunk) {
-            lazy::capture(thunk, thunk.body(), frame);
+            // SAFETY: this kind has a body, and an old thunk is remembered below.
+            unsafe { lazy::capture(thunk, thunk.body(), frame) };
             if thunk.flags() & OLD != 0 {
                 ev.heap.remember(thunk);
             }

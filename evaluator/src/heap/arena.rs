@@ -10,17 +10,25 @@ use super::object::Object;
 
 /// What it hands out is called `'static`, which is true for everything inside one evaluator.
 /// No such reference is public.
-#[derive(Default)]
 pub(crate) struct Arena {
     bump: Bump,
     owners: RefCell<Vec<Rc<dyn Any>>>,
 }
 
 impl Arena {
+    /// An empty arena.
+    ///
+    /// # Safety
+    ///
+    /// Nothing that it hands out may be used after it is dropped.
+    pub unsafe fn new() -> Self {
+        Self { bump: Bump::new(), owners: RefCell::default() }
+    }
+
     /// The value's destructor never runs.
     #[inline]
     pub fn put<T>(&self, value: T) -> &'static T {
-        // SAFETY: the arena is never reset and is dropped after everything that refers to it.
+        // SAFETY: the arena is never reset, and the caller of `new` vouches for the lifetime.
         unsafe { &*std::ptr::from_ref(self.bump.alloc(value)) }
     }
 
@@ -49,12 +57,15 @@ impl Arena {
     }
 
     /// Room for an object that the collector ignores, and so must hold no values.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Heap::allocate`](super::Heap::allocate).
     #[inline]
-    pub fn object(&self, words: usize, header: usize) -> Object {
+    pub unsafe fn object(&self, words: usize, header: usize) -> Object {
         let layout =
             std::alloc::Layout::array::<usize>(words).unwrap_or_else(|_| super::exhausted());
-        let object = Object::at(self.bump.alloc_layout(layout).as_ptr() as usize);
-        object.set_word(0, header);
-        object
+        // SAFETY: the room is new, and the caller fills the rest.
+        unsafe { Object::start(self.bump.alloc_layout(layout).as_ptr() as usize, header) }
     }
 }

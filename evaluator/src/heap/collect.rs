@@ -14,8 +14,8 @@ const NURSERY: usize = 4 << 20;
 /// How much may grow old before everything is collected for the first time.
 const FIRST_FULL: usize = 24 << 20;
 
-/// The least and the most [`Schedule::patience`].
-const PATIENCE: Range<usize> = 2..16;
+/// The least and the most [`Schedule::backoff`].
+const BACKOFF: Range<usize> = 2..16;
 
 /// Decides when to collect, and how much.
 pub(crate) struct Schedule {
@@ -26,7 +26,7 @@ pub(crate) struct Schedule {
     /// The bytes allocated since the heap last grew by much, or was collected whole.
     steady: usize,
     /// Collect everything when those are this many times the old ones: a peak may have passed.
-    patience: usize,
+    backoff: usize,
     /// For tests: collect at every so many safe points, and overwrite what died.
     stress: Option<u32>,
     /// Since the last such collection, and those since the last full one.
@@ -40,7 +40,7 @@ impl Schedule {
             nursery: NURSERY,
             full_at: FIRST_FULL,
             steady: 0,
-            patience: PATIENCE.start,
+            backoff: BACKOFF.start,
             stress,
             safe_points: 0,
             stressed: 0,
@@ -84,7 +84,7 @@ impl Heap {
         let mut schedule = self.schedule.borrow_mut();
         let mut space = self.space.borrow_mut();
         let (before, young) = (space.old, space.young);
-        let is_steady = schedule.steady >= schedule.patience * before.max(NURSERY);
+        let is_steady = schedule.steady >= schedule.backoff * before.max(NURSERY);
         let mut full = before >= schedule.full_at || is_steady;
         if let Some(period) = schedule.stress {
             self.poll.request();
@@ -123,7 +123,9 @@ impl Heap {
 
         let is_dead = |object: &mut Object| space.unmarked(object.address()).is_some();
         let dead: Vec<_> = self.foreigns.borrow_mut().extract_if(.., is_dead).collect();
-        let dead: Vec<_> = dead.into_iter().map(crate::value::take_foreign).collect();
+        // SAFETY: each has died, and has just been taken off the list.
+        let take = |object| unsafe { crate::value::take_foreign(object) };
+        let dead: Vec<_> = dead.into_iter().map(take).collect();
         if schedule.stress.is_some() {
             space.poison();
         }
@@ -139,9 +141,9 @@ impl Heap {
             let room = (space.capacity() - space.old) / 2;
             schedule.full_at =
                 FIRST_FULL.max(space.old * if was_alive { 3 } else { 2 }).min(space.old + room);
-            schedule.patience = match was_alive {
-                true => (schedule.patience * (1 + usize::from(is_steady))).min(PATIENCE.end),
-                false => PATIENCE.start,
+            schedule.backoff = match was_alive {
+                true => (schedule.backoff * (1 + usize::from(is_steady))).min(BACKOFF.end),
+                false => BACKOFF.start,
             };
             space.release(schedule.full_at - space.old + schedule.nursery);
             self.remembered.borrow_mut().shrink_to(1 << 16);

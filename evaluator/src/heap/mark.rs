@@ -17,12 +17,44 @@ pub(super) struct Marker<'s> {
     layered: Option<Vec<Object>>,
 }
 
-/// A field of an object, seen as an object of one word.
-type Field = Object;
+/// A word of a live object that holds a value.
+#[derive(Clone, Copy)]
+struct Field(*mut Value);
 
-#[inline(always)]
-fn field(object: Object, index: usize) -> Field {
-    Object::at(object.address() + index * 8)
+impl Field {
+    /// The field at `index`.
+    ///
+    /// # Safety
+    ///
+    /// The index is among the object's [`fields`](Object::fields), and the result is used only
+    /// until the sweep.
+    #[inline(always)]
+    unsafe fn of(object: Object, index: usize) -> Self {
+        Self(object.place(index))
+    }
+
+    #[inline(always)]
+    fn get(self) -> Value {
+        // SAFETY: the caller of `of` vouches for it.
+        unsafe { *self.0 }
+    }
+
+    #[inline(always)]
+    fn set(self, value: Value) {
+        // SAFETY: as for `get`; and no reference to a field is ever handed out.
+        unsafe { *self.0 = value }
+    }
+
+    /// Asks the processor to fetch what it points at, since that will soon be read.
+    #[inline(always)]
+    fn prefetch(self) {
+        // SAFETY: a prefetch has no effect but on speed, whatever the address.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.get().address() as *const i8);
+        }
+    }
 }
 
 impl<'s> Marker<'s> {
@@ -41,7 +73,8 @@ impl<'s> Marker<'s> {
             for object in
                 [self.space.containing(word), self.space.before(word)].into_iter().flatten()
             {
-                self.mark_object(Object::at(stack::vouch_for(object.address())));
+                // SAFETY: it is the address of an object.
+                unsafe { self.mark_at(stack::vouch_for(object.address())) };
             }
         }
     }
@@ -49,14 +82,22 @@ impl<'s> Marker<'s> {
     #[inline(always)]
     pub fn mark(&mut self, value: Value) {
         if !value.is_small_int() {
-            self.mark_object(value.object());
+            // SAFETY: any other value is an object, or a constant with a tiny address.
+            unsafe { self.mark_at(value.address()) };
         }
     }
 
-    fn mark_object(&mut self, object: Object) {
-        if let Some(mark) = self.space.unmarked(object.address()) {
+    /// Marks an object, and notes its fields.
+    ///
+    /// # Safety
+    ///
+    /// `address` is that of an object, or lies outside the heap.
+    #[inline(always)]
+    unsafe fn mark_at(&mut self, address: usize) {
+        if let Some(mark) = self.space.unmarked(address) {
             mark.set();
-            self.scan(object);
+            // SAFETY: it lies in the heap, and is now safe from the sweep.
+            self.scan(unsafe { Object::at(address) });
         }
     }
 
@@ -64,20 +105,22 @@ impl<'s> Marker<'s> {
     pub fn scan(&mut self, object: Object) {
         let mut fields = object.fields();
         match (object.kind(), &mut self.layered) {
-            (Kind::Thunk | Kind::Apply, _) => object.set_flag(OLD, true),
+            // SAFETY: it is a thunk.
+            (Kind::Thunk | Kind::Apply, _) => unsafe { object.set_flag(OLD, true) },
             (Kind::Layered, Some(layered)) => {
                 layered.push(object);
                 fields.start += 1;
             }
             _ => {}
         }
-        fields.for_each(|index| self.note(field(object, index)));
+        // SAFETY: these are its fields.
+        fields.for_each(|index| self.note(unsafe { Field::of(object, index) }));
     }
 
     #[inline(always)]
     fn note(&mut self, field: Field) {
-        let value = field.field(0);
-        if !value.is_small_int() && self.space.unmarked(value.object().address()).is_some() {
+        let value = field.get();
+        if !value.is_small_int() && self.space.unmarked(value.address()).is_some() {
             self.pending.push(field);
         }
     }
@@ -87,18 +130,18 @@ impl<'s> Marker<'s> {
         let mut coming = [None::<Field>; 16];
         let (mut turn, mut idle) = (0, 0);
         while idle < coming.len() || !self.pending.is_empty() {
-            let next = self.pending.pop().inspect(|field| field.field(0).object().prefetch());
+            let next = self.pending.pop().inspect(|field| field.prefetch());
             idle = if next.is_some() { 0 } else { idle + 1 };
             turn = (turn + 1) % coming.len();
             let Some(field) = std::mem::replace(&mut coming[turn], next) else { continue };
-            let value = field.field(0);
+            let value = field.get();
             let settled = value.settled();
             if !settled.is(value) {
-                field.set_field(0, settled);
+                field.set(settled);
                 self.note(field);
-            } else if let Some(mark) = self.space.unmarked(value.object().address()) {
-                mark.set();
-                self.scan(value.object());
+            } else {
+                // SAFETY: `note` saw that it points into the heap.
+                unsafe { self.mark_at(value.address()) };
             }
         }
     }
@@ -112,13 +155,16 @@ impl<'s> Marker<'s> {
         let mut hidden = FxHashMap::<usize, Vec<usize>>::default();
         self.drain();
         while let Some(set) = self.layered.as_mut().and_then(Vec::pop) {
-            let [lower, upper] = [1, 2].map(|index| Flat(set.field(index).object()));
-            if self.space.unmarked(lower.0.address()).is_some() {
+            // SAFETY: both fields of a `Layered` are sets.
+            let layers = [1, 2].map(|index| Flat::of(unsafe { set.field(index).object() }));
+            let [Some(lower), Some(upper)] = layers else { unreachable!("a layer is flat") };
+            if self.space.unmarked(lower.object().address()).is_some() {
                 let all = || (0..lower.len()).collect();
-                hidden.entry(lower.0.address()).or_insert_with(all).retain(|&index| {
+                hidden.entry(lower.object().address()).or_insert_with(all).retain(|&index| {
                     let is_hidden = upper.find(lower.names()[index]).is_some();
                     if !is_hidden {
-                        self.note(field(lower.0, 2 + index));
+                        // SAFETY: it has a value for each name.
+                        self.note(unsafe { Field::of(lower.object(), 2 + index) });
                     }
                     is_hidden
                 });
@@ -128,9 +174,10 @@ impl<'s> Marker<'s> {
         for (lower, indices) in hidden {
             if let Some(mark) = self.space.unmarked(lower) {
                 mark.set();
-                indices
-                    .iter()
-                    .for_each(|index| Object::at(lower).set_field(2 + index, Value::NULL));
+                for index in indices {
+                    // SAFETY: it is a flat set with this index, and `null` needs no remembering.
+                    unsafe { Object::at(lower).set_field(2 + index, Value::NULL) };
+                }
             }
         }
     }

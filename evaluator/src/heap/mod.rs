@@ -66,41 +66,46 @@ impl Heap {
         })
     }
 
-    /// Room for an object of `words` words, which the caller fills before anything is forced.
+    /// Room for an object of `words` words.
+    ///
+    /// # Safety
+    ///
+    /// `words` is enough for what `header` describes, and the caller fills the object before it is
+    /// read or anything is forced.
     #[inline(always)]
-    pub fn allocate(&self, words: usize, header: usize) -> Object {
-        let object = match space::class_of(words) {
+    pub unsafe fn allocate(&self, words: usize, header: usize) -> Object {
+        let address = match space::class_of(words) {
             Some(class) => match self.runs[class].get().take() {
-                Some((object, rest)) => {
+                Some((address, rest)) => {
                     self.runs[class].set(rest);
-                    object
+                    address
                 }
                 None => self.refill(class),
             },
             None => self.allocate_large(words),
         };
-        object.set_word(0, header);
-        object
+        // SAFETY: the slot was free, and the caller fills the rest.
+        unsafe { Object::start(address, header) }
     }
 
     #[cold]
     #[inline(never)]
-    fn refill(&self, class: usize) -> Object {
+    fn refill(&self, class: usize) -> usize {
         let mut space = self.space.borrow_mut();
-        let (object, rest) =
+        let (address, rest) =
             space.next_run(class).and_then(Run::take).unwrap_or_else(|| exhausted());
         self.runs[class].set(rest);
         self.note_growth(&space);
-        object
+        address
     }
 
     #[cold]
     #[inline(never)]
-    fn allocate_large(&self, words: usize) -> Object {
+    fn allocate_large(&self, words: usize) -> usize {
         let mut space = self.space.borrow_mut();
-        let object = space.allocate_large(words).unwrap_or_else(|| exhausted());
+        let address = space.allocate_large(words).unwrap_or_else(|| exhausted());
         self.note_growth(&space);
-        object
+        address
     }
 
     fn note_growth(&self, space: &Space) {
@@ -114,7 +119,8 @@ impl Heap {
     pub fn fence(&self) {
         for run in &self.runs {
             if let Some((filler, rest)) = run.get().take() {
-                filler.set_word(0, object::header(object::Kind::Float, 0, 0));
+                // SAFETY: the slot was free, and no value points at this float.
+                unsafe { Object::start(filler, object::header(object::Kind::Float, 0, 0)) };
                 run.set(rest);
             }
         }
@@ -134,7 +140,12 @@ impl Heap {
         self.remembered.borrow_mut().push(object);
     }
 
-    pub fn adopt_foreign(&self, object: Object) {
+    /// Has the data of a `Foreign` object dropped when that dies.
+    ///
+    /// # Safety
+    ///
+    /// It is a `Foreign` of this heap, and is adopted only once.
+    pub unsafe fn adopt_foreign(&self, object: Object) {
         self.foreigns.borrow_mut().push(object);
     }
 
@@ -161,7 +172,10 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
-        self.foreigns.take().into_iter().for_each(crate::value::drop_foreign);
+        for object in self.foreigns.take() {
+            // SAFETY: each was listed once, and dies with the heap.
+            drop(unsafe { crate::value::take_foreign(object) });
+        }
     }
 }
 

@@ -1,8 +1,8 @@
 //! The layout of what lies in the heap: a header word, then fields.
 //!
 //! A header is a [`Kind`] in the lowest byte, flags in the next, and a payload in the upper 48 bits.
-//! The accessors check nothing. Only the typed wrappers in [`crate::value`] and the collector use
-//! them, and those know the kind from a value's tag or from the header.
+//! Making an [`Object`] is `unsafe`, so its header can be read safely. What follows the header
+//! depends on the kind, which the typed wrappers in [`crate::value`] know and nothing here checks.
 
 use std::ops::Range;
 
@@ -50,7 +50,7 @@ pub(crate) enum Kind {
 pub(crate) const OLD: u8 = 1;
 /// On a thunk: it is being forced.
 pub(crate) const RUNNING: u8 = 2;
-/// On a list, a set or a function: it is in no [cell](crate::cell) yet.
+/// On a list, a set or a function: it is in no [cell](crate::Evaluator::cell) yet.
 pub(crate) const FRESH: u8 = 4;
 /// On a `Done`: its result was [`FRESH`], so the two are one cell.
 pub(crate) const OWNER: u8 = 8;
@@ -59,14 +59,32 @@ pub(crate) const fn header(kind: Kind, flags: u8, payload: usize) -> usize {
     kind as usize | (flags as usize) << 8 | payload << 16
 }
 
-/// The address of an object: in the heap, in the arena or in a static.
+/// The address of a live object: in the heap, in the arena or in a static.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Object(*mut usize);
 
 impl Object {
+    /// The object at `address`.
+    ///
+    /// # Safety
+    ///
+    /// One must begin there, and stay alive while the result is used.
     #[inline(always)]
-    pub fn at(address: usize) -> Self {
+    pub unsafe fn at(address: usize) -> Self {
         Self(address as *mut usize)
+    }
+
+    /// Begins an object by writing its header.
+    ///
+    /// # Safety
+    ///
+    /// `address` is free room for all that `header` describes, which the caller goes on to fill.
+    #[inline(always)]
+    pub(super) unsafe fn start(address: usize, header: usize) -> Self {
+        let object = Self(address as *mut usize);
+        // SAFETY: every object has room for a header.
+        unsafe { object.set_word(0, header) };
+        object
     }
 
     #[inline(always)]
@@ -79,63 +97,93 @@ impl Object {
         self.0.wrapping_add(word).cast()
     }
 
-    /// Asks the processor to fetch it, since it will soon be read.
+    /// Reads a word.
+    ///
+    /// # Safety
+    ///
+    /// The object's kind has this word, and it has been written.
     #[inline(always)]
-    pub fn prefetch(self) {
-        // SAFETY: a prefetch has no effect but on speed, whatever the address.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(self.0.cast());
-        }
-    }
-
-    #[inline(always)]
-    pub fn word(self, index: usize) -> usize {
-        // SAFETY: the object is alive and its kind has this word.
+    pub unsafe fn word(self, index: usize) -> usize {
+        // SAFETY: the object is alive, and the caller vouches for the index.
         unsafe { *self.place(index) }
     }
 
+    /// Writes a word.
+    ///
+    /// # Safety
+    ///
+    /// The object is not a static and has room for this word, and `word` is what its kind has
+    /// there.
     #[inline(always)]
-    pub fn set_word(self, index: usize, word: usize) {
+    pub unsafe fn set_word(self, index: usize, word: usize) {
         // SAFETY: as for `word`; and no reference to a header or a field is ever handed out.
         unsafe { *self.place(index) = word }
     }
 
+    /// Reads a value.
+    ///
+    /// # Safety
+    ///
+    /// The index is among the [`fields`](Self::fields), and that one has been written.
     #[inline(always)]
-    pub fn field(self, index: usize) -> Value {
-        Value::from_word(self.word(index))
+    pub unsafe fn field(self, index: usize) -> Value {
+        // SAFETY: the word is a value, which the object keeps alive.
+        unsafe { Value::from_word(self.word(index)) }
+    }
+
+    /// Writes a value.
+    ///
+    /// # Safety
+    ///
+    /// The index is among the [`fields`](Self::fields). If the object has survived a collection,
+    /// the heap must [remember](super::Heap::remember) it.
+    #[inline(always)]
+    pub unsafe fn set_field(self, index: usize, value: Value) {
+        // SAFETY: the word is there, and is for a value.
+        unsafe { self.set_word(index, value.word()) }
     }
 
     #[inline(always)]
-    pub fn set_field(self, index: usize, value: Value) {
-        self.set_word(index, value.word());
+    pub fn header(self) -> usize {
+        // SAFETY: every object has one.
+        unsafe { self.word(0) }
     }
 
     #[inline(always)]
     pub fn kind(self) -> Kind {
-        // SAFETY: every header was made by `header` from a `Kind`.
-        unsafe { std::mem::transmute(self.word(0) as u8) }
+        // SAFETY: the lowest byte of every header was made from a `Kind`.
+        unsafe { std::mem::transmute(self.header() as u8) }
     }
 
     #[inline(always)]
     pub fn flags(self) -> u8 {
-        (self.word(0) >> 8) as u8
+        (self.header() >> 8) as u8
     }
 
+    /// Sets or clears a flag.
+    ///
+    /// # Safety
+    ///
+    /// The object is not a static, and its kind has this flag.
     #[inline(always)]
-    pub fn set_flag(self, flag: u8, on: bool) {
+    pub unsafe fn set_flag(self, flag: u8, on: bool) {
         let bit = usize::from(flag) << 8;
-        self.set_word(0, if on { self.word(0) | bit } else { self.word(0) & !bit });
+        // SAFETY: the kind and the payload stay as they are.
+        unsafe { self.set_word(0, if on { self.header() | bit } else { self.header() & !bit }) }
     }
 
     #[inline(always)]
     pub fn payload(self) -> usize {
-        self.word(0) >> 16
+        self.header() >> 16
     }
 
-    /// The code of a `Thunk` or a `Closure`.
+    /// The code that it runs.
+    ///
+    /// # Safety
+    ///
+    /// It is a `Thunk` or a `Closure`.
     #[inline(always)]
-    pub fn body(self) -> &'static Body {
+    pub unsafe fn body(self) -> &'static Body {
         // SAFETY: for these kinds the payload is a body in the arena, which outlives the heap.
         unsafe { &*(self.payload() as *const Body) }
     }
@@ -148,7 +196,8 @@ impl Object {
             Kind::StringWithContext | Kind::Done => 1,
             Kind::Layered => 2,
             Kind::List | Kind::Apply | Kind::Partial => self.payload(),
-            Kind::Thunk | Kind::Closure => self.body().captures.len(),
+            // SAFETY: these kinds have a body.
+            Kind::Thunk | Kind::Closure => unsafe { self.body() }.captures.len(),
             Kind::Record => self.flags().into(),
             _ => 0,
         };

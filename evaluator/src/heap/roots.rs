@@ -69,6 +69,12 @@ impl Pool {
 
 /// A vector whose values stay alive. Use it wherever a `Vec<Value>` would last across a force or
 /// a call. [`Evaluator::root_vec`](crate::Evaluator::root_vec) makes one, cheaply.
+///
+/// # What the caller must uphold
+///
+/// Put in only live values of the evaluator that made it, and read none after that evaluator has
+/// ended: it keeps them from the collector, but not beyond the heap. A copy that is taken out is
+/// an ordinary [`Value`] again.
 pub struct RootVec {
     slots: NonNull<Slots>,
     pool: Rc<Pool>,
@@ -124,6 +130,7 @@ impl RootVec {
     }
 
     /// Gives back the room that a much longer vector has left behind.
+    #[doc(hidden)]
     pub fn shrink(&mut self) {
         let values = &mut self.slots().values;
         values.shrink_to(4096 + 4 * values.len());
@@ -174,7 +181,7 @@ impl Drop for RootVec {
     }
 }
 
-/// One value that stays alive wherever this is kept.
+/// One value that stays alive wherever this is kept. The rules of [`RootVec`] hold for it too.
 pub struct Root(RootVec);
 
 impl Root {

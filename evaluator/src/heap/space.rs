@@ -49,10 +49,10 @@ impl Run {
     pub const EMPTY: Self = Self { free: 0, start: 0, slot_size: 0 };
 
     #[inline(always)]
-    pub fn take(self) -> Option<(Object, Self)> {
+    pub fn take(self) -> Option<(usize, Self)> {
         (self.free != 0).then(|| {
             let address = self.start + self.free.trailing_zeros() as usize * self.slot_size;
-            (Object::at(address), Self { free: self.free & (self.free - 1), ..self })
+            (address, Self { free: self.free & (self.free - 1), ..self })
         })
     }
 }
@@ -198,7 +198,7 @@ impl Space {
         Some(index)
     }
 
-    pub fn allocate_large(&mut self, words: usize) -> Option<Object> {
+    pub fn allocate_large(&mut self, words: usize) -> Option<usize> {
         let count = words / (BLOCK / 8) + 1;
         let head = self.claim(count)?;
         for block in &mut self.blocks[head + 1..head + count] {
@@ -209,7 +209,7 @@ impl Space {
             (Role::Large { blocks: count as u32 }, 0, 1);
         self.touched.push(head);
         self.young += count * BLOCK;
-        Some(Object::at(self.memory.start() + head * BLOCK))
+        Some(self.memory.start() + head * BLOCK)
     }
 
     /// Takes the lowest `count` free blocks that lie in a row, growing the heap if need be.
@@ -270,7 +270,8 @@ impl Space {
             _ if block.used[slot / 64] >> (slot % 64) & 1 == 0 => return None,
             _ => offset / BLOCK * BLOCK + slot * block.slot_size(),
         };
-        Some(Object::at(self.memory.start() + start))
+        // SAFETY: the slot is in use, so it holds an object that has not been swept.
+        Some(unsafe { Object::at(self.memory.start() + start) })
     }
 
     /// The object that `address` may lie just past the end of.
@@ -297,8 +298,9 @@ impl Space {
         for (word, (&used, marked)) in block.used.iter().zip(block.marked).enumerate() {
             let start = start + word * 64 * slot_size;
             let mut run = Run { free: select(used, marked), start, slot_size };
-            while let Some((object, rest)) = run.take() {
-                visit(object, slot_size);
+            while let Some((address, rest)) = run.take() {
+                // SAFETY: `select` picks among the slots that are in use.
+                visit(unsafe { Object::at(address) }, slot_size);
                 run = rest;
             }
         }
@@ -330,7 +332,8 @@ impl Space {
                 index,
                 |used, marked| used & !marked,
                 |object, size| {
-                    (0..size / 8).for_each(|word| object.set_word(word, 0xdbdb_dbdb_dbdb_dbdb));
+                    // SAFETY: the slot is this long, and nothing reads a dead object.
+                    unsafe { object.place::<u8>(0).write_bytes(0xdb, size) };
                 },
             );
         }

@@ -12,7 +12,6 @@ mod lower;
 pub(crate) mod program;
 mod scan;
 mod scope;
-pub(crate) mod show;
 mod strings;
 mod token;
 
@@ -20,6 +19,7 @@ use rnix::ParseError;
 
 use crate::stack;
 pub use program::Program;
+pub(crate) use scan::is_plain_name;
 use token::Scanned;
 
 /// The switches that change what parses.

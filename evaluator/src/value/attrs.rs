@@ -16,7 +16,7 @@ const HAS_POSITIONS: u8 = 1;
 /// The names lie in the arena, so other sets may point at them.
 const SHARED_NAMES: u8 = 2;
 
-/// An attribute set.
+/// An attribute set. The rules of [`Value`] hold for it.
 #[derive(Clone, Copy)]
 pub struct Attrs(pub(super) Object);
 
@@ -33,24 +33,43 @@ pub struct Attr {
 
 /// A set that has one layer.
 #[derive(Clone, Copy)]
-pub(crate) struct Flat(pub Object);
+pub(crate) struct Flat(pub(super) Object);
 
 static EMPTY: [usize; 2] = [header(Kind::Attrs, 0, 0), align_of::<Symbol>()];
 
 impl Flat {
     #[inline(always)]
     pub fn empty() -> Self {
-        Self(Object::at(&raw const EMPTY as usize))
+        // SAFETY: the static is laid out as a set with no attributes.
+        Self(unsafe { Object::at(&raw const EMPTY as usize) })
     }
 
-    /// Room for `len` attributes, each of which the caller must [`write`](Self::write).
+    /// The object as a flat set, if it is one.
+    #[inline(always)]
+    pub fn of(object: Object) -> Option<Self> {
+        (object.kind() == Kind::Attrs).then_some(Self(object))
+    }
+
+    #[inline(always)]
+    pub fn object(self) -> Object {
+        self.0
+    }
+
+    /// Room for `len` attributes.
+    ///
+    /// # Safety
+    ///
+    /// The caller [writes](Self::write) each before the set is read or anything is forced.
     #[inline]
-    pub fn blank(ev: &Evaluator, len: usize, has_positions: bool) -> Self {
+    pub unsafe fn blank(ev: &Evaluator, len: usize, has_positions: bool) -> Self {
         let names = if has_positions { len } else { len.div_ceil(2) };
         let flags = FRESH | if has_positions { HAS_POSITIONS } else { 0 };
-        let object = ev.heap.allocate(2 + len + names, header(Kind::Attrs, flags, len));
-        object.set_word(1, object.place::<Symbol>(2 + len) as usize);
-        Self(object)
+        // SAFETY: there is room for the values and then the names, which the caller writes.
+        unsafe {
+            let object = ev.heap.allocate(2 + len + names, header(Kind::Attrs, flags, len));
+            object.set_word(1, object.place::<Symbol>(2 + len) as usize);
+            Self(object)
+        }
     }
 
     #[inline(always)]
@@ -69,9 +88,21 @@ impl Flat {
         unsafe { std::slice::from_raw_parts(self.0.word(1) as *const Symbol, self.len()) }
     }
 
+    /// The value at `index`.
+    ///
+    /// # Safety
+    ///
+    /// The index is less than the length.
     #[inline(always)]
-    pub fn value(self, index: usize) -> Value {
-        self.0.field(2 + index)
+    unsafe fn value(self, index: usize) -> Value {
+        // SAFETY: it has a value for each name.
+        unsafe { self.0.field(2 + index) }
+    }
+
+    #[inline(always)]
+    fn get(self, name: Symbol) -> Option<Value> {
+        // SAFETY: it is the index of a name.
+        self.find(name).map(|index| unsafe { self.value(index) })
     }
 
     #[inline(always)]
@@ -82,15 +113,21 @@ impl Flat {
             true => unsafe { *(self.0.word(1) as *const Pos).add(self.len() + index) },
             false => Pos::NONE,
         };
-        Attr { name, pos, value: self.value(index) }
+        // SAFETY: the index was checked above.
+        Attr { name, pos, value: unsafe { self.value(index) } }
     }
 
+    /// Fills in an attribute.
+    ///
+    /// # Safety
+    ///
+    /// The set came from [`blank`](Self::blank), and is still being filled.
     #[inline(always)]
-    pub fn write(self, index: usize, attr: Attr) {
+    pub unsafe fn write(self, index: usize, attr: Attr) {
         assert!(index < self.len());
-        self.0.set_field(2 + index, attr.value);
-        // SAFETY: `blank` made room for the names, and for positions if the flag is set.
+        // SAFETY: `blank` made room for the values, the names, and positions if the flag is set.
         unsafe {
+            self.0.set_field(2 + index, attr.value);
             *(self.0.word(1) as *mut Symbol).add(index) = attr.name;
             if self.has_positions() {
                 *(self.0.word(1) as *mut Pos).add(self.len() + index) = attr.pos;
@@ -115,7 +152,8 @@ impl Flat {
             index = self.find(name)?;
             hint.set(index as u32);
         }
-        Some(self.value(index))
+        // SAFETY: it is the index of a name.
+        Some(unsafe { self.value(index) })
     }
 }
 
@@ -142,7 +180,10 @@ impl Attrs {
     #[inline(always)]
     pub(super) fn layers(self) -> (Flat, Option<Flat>) {
         match self.0.kind() {
-            Kind::Layered => (Flat(self.0.field(1).object()), Some(Flat(self.0.field(2).object()))),
+            // SAFETY: both fields of a `Layered` are flat sets.
+            Kind::Layered => unsafe {
+                (Flat(self.0.field(1).object()), Some(Flat(self.0.field(2).object())))
+            },
             _ => (Flat(self.0), None),
         }
     }
@@ -156,7 +197,8 @@ impl Attrs {
 
     /// The value of an attribute.
     pub fn get(self, name: Symbol) -> Option<Value> {
-        self.find(name).map(|(layer, index)| layer.value(index))
+        // SAFETY: it is the index of a name in that layer.
+        self.find(name).map(|(layer, index)| unsafe { layer.value(index) })
     }
 
     /// An attribute with its position.
@@ -169,9 +211,9 @@ impl Attrs {
     pub(crate) fn get_hinted(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
         let (lower, upper) = self.layers();
         if let Some(upper) = upper
-            && let Some(index) = upper.find(name)
+            && let Some(value) = upper.get(name)
         {
-            return Some(upper.value(index));
+            return Some(value);
         }
         lower.get_hinted(name, hint)
     }
@@ -232,7 +274,8 @@ impl ExactSizeIterator for Merge {}
 impl From<Attrs> for Value {
     #[inline(always)]
     fn from(attrs: Attrs) -> Self {
-        Self::tagged(attrs.0, Tag::Attrs)
+        // SAFETY: it is a set.
+        unsafe { Self::tagged(attrs.0, Tag::Attrs) }
     }
 }
 
@@ -247,16 +290,27 @@ impl Shape {
         Self(arena.slice((0..2 * len).map(word)))
     }
 
-    /// A set with these names, and these `flags` too. `value` must force nothing.
+    /// A set with these names, and these `flags` too.
+    ///
+    /// # Safety
+    ///
+    /// `value` forces nothing.
     #[inline(always)]
-    pub fn fill(self, ev: &Evaluator, flags: u8, mut value: impl FnMut(usize) -> Value) -> Attrs {
+    pub unsafe fn fill(
+        self,
+        ev: &Evaluator,
+        flags: u8,
+        mut value: impl FnMut(usize) -> Value,
+    ) -> Attrs {
         let len = self.0.len() / 2;
-        let object = ev
-            .heap
-            .allocate(2 + len, header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES | flags, len));
-        object.set_word(1, self.0.as_ptr() as usize);
-        (0..len).for_each(|index| object.set_field(2 + index, value(index)));
-        Attrs(object)
+        let header = header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES | flags, len);
+        // SAFETY: the shape has `len` names and positions, and the caller vouches for `value`.
+        unsafe {
+            let object = ev.heap.allocate(2 + len, header);
+            object.set_word(1, self.0.as_ptr() as usize);
+            (0..len).for_each(|index| object.set_field(2 + index, value(index)));
+            Attrs(object)
+        }
     }
 }
 
@@ -274,7 +328,8 @@ impl AttrsBuilder {
     #[inline]
     pub fn push(&mut self, attr: Attr) {
         // The name and the position pass for an integer, so that one vector holds everything.
-        self.0.push(Value::from_word((attr.name.0 as usize) << 35 | (attr.pos.0 as usize) << 3));
+        self.0
+            .push(Value::from_eightfold((attr.name.0 as usize) << 35 | (attr.pos.0 as usize) << 3));
         self.0.push(attr.value);
     }
 
@@ -303,10 +358,13 @@ impl AttrsBuilder {
         if pairs.is_empty() {
             return Attrs::empty().into();
         }
-        let set =
-            Flat::blank(ev, pairs.len(), pairs.iter().any(|pair| attr(pair).pos != Pos::NONE));
-        pairs.iter().enumerate().for_each(|(index, pair)| set.write(index, attr(pair)));
-        Attrs(set.0).into()
+        let has_positions = pairs.iter().any(|pair| attr(pair).pos != Pos::NONE);
+        // SAFETY: each attribute is written at once.
+        unsafe {
+            let set = Flat::blank(ev, pairs.len(), has_positions);
+            pairs.iter().enumerate().for_each(|(index, pair)| set.write(index, attr(pair)));
+            Attrs(set.0).into()
+        }
     }
 }
 
@@ -332,9 +390,12 @@ impl Evaluator {
     }
 
     pub(crate) fn singleton(&self, attr: Attr) -> Attrs {
-        let set = Flat::blank(self, 1, true);
-        set.write(0, attr);
-        Attrs(set.0)
+        // SAFETY: its one attribute is written at once.
+        unsafe {
+            let set = Flat::blank(self, 1, true);
+            set.write(0, attr);
+            Attrs(set.0)
+        }
     }
 
     /// A set with the names of `set`, without their positions, and with the values that `value` makes.
@@ -343,22 +404,26 @@ impl Evaluator {
         if set.is_empty() {
             return set.into();
         }
-        let shares_names = set.0.kind() == Kind::Attrs && Flat(set.0).shares_names();
+        let shares_names = Flat::of(set.0).is_some_and(Flat::shares_names);
         let mapped = match shares_names {
-            true => {
+            // SAFETY: the names lie in the arena, and each value is written below.
+            true => unsafe {
                 let object = self
                     .heap
                     .allocate(2 + set.len(), header(Kind::Attrs, SHARED_NAMES | FRESH, set.len()));
                 object.set_word(1, set.0.word(1));
                 Flat(object)
-            }
-            false => Flat::blank(self, set.len(), false),
+            },
+            // SAFETY: each attribute is written below.
+            false => unsafe { Flat::blank(self, set.len(), false) },
         };
         self.heap.filling(|| {
             for (index, attr) in set.iter().enumerate() {
                 match value(attr) {
-                    value if shares_names => mapped.0.set_field(2 + index, value),
-                    value => mapped.write(index, Attr { value, ..attr }),
+                    // SAFETY: the set is new, and as long as the other.
+                    value if shares_names => unsafe { mapped.0.set_field(2 + index, value) },
+                    // SAFETY: it came from `blank`.
+                    value => unsafe { mapped.write(index, Attr { value, ..attr }) },
                 }
             }
         });

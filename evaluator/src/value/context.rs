@@ -1,8 +1,8 @@
 //! String contexts: sets of dependencies, shared between strings wherever they can be.
 
-use super::{Tag, Value};
+use super::{Str, Tag, Value};
 use crate::Evaluator;
-use crate::heap::object::{Kind, header};
+use crate::heap::object::{Kind, Object, header};
 
 /// Something that a string depends on. Only the [`Host`](crate::Host) knows what the number means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -11,11 +11,20 @@ pub struct Dependency(pub u32);
 
 /// What a string depends on: nothing, one dependency as an integer, or an object with several.
 #[derive(Clone, Copy)]
-pub struct Context(pub(crate) Value);
+pub struct Context(pub(super) Value);
 
 impl Context {
     /// No dependencies.
     pub const EMPTY: Self = Self(Value::NULL);
+
+    /// The dependencies that lie in the object itself: a string's only one, or several.
+    pub(crate) fn within(object: Object) -> Self {
+        if object.kind() == Kind::Context {
+            // SAFETY: a context is boxed.
+            return Self(unsafe { Value::tagged(object, Tag::Boxed) });
+        }
+        Str::of(object).map(Str::context).filter(|it| it.0.is_small_int()).unwrap_or_default()
+    }
 
     /// Whether there are none.
     #[inline(always)]
@@ -44,7 +53,7 @@ impl Default for Context {
 
 impl From<Dependency> for Context {
     fn from(dependency: Dependency) -> Self {
-        Self(Value::from_word((dependency.0 as usize) << 3))
+        Self(Value::from_eightfold((dependency.0 as usize) << 3))
     }
 }
 
@@ -81,10 +90,12 @@ impl ContextBuilder {
         if all.len() == first.iter().len() {
             return first;
         }
-        let object =
-            ev.heap.allocate(1 + all.len().div_ceil(2), header(Kind::Context, 0, all.len()));
-        // SAFETY: the object is new, and was made long enough.
-        unsafe { object.place::<Dependency>(1).copy_from_nonoverlapping(all.as_ptr(), all.len()) };
-        Context(Value::tagged(object, Tag::Boxed))
+        // SAFETY: a context is boxed, and holds two dependencies in each word.
+        unsafe {
+            let object =
+                ev.heap.allocate(1 + all.len().div_ceil(2), header(Kind::Context, 0, all.len()));
+            object.place::<Dependency>(1).copy_from_nonoverlapping(all.as_ptr(), all.len());
+            Context(Value::tagged(object, Tag::Boxed))
+        }
     }
 }

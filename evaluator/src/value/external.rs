@@ -8,6 +8,7 @@ use crate::heap::object::{Kind, Object, header};
 
 /// Rust data inside a value. It is dropped when the value dies. Values that it holds must be in
 /// [`Root`](crate::Root)s, so a cycle through it is never freed; a [`Record`] has no such limit.
+/// Its destructor must not read them, since it may run as the heap ends.
 pub trait Foreign: Any {
     /// What `builtins.typeOf` says.
     fn type_name(&self) -> String;
@@ -66,14 +67,16 @@ impl Record {
     /// The field at `index`, or `null` if it has none.
     #[inline(always)]
     pub fn field(self, index: usize) -> Value {
-        if index < self.0.flags().into() { self.0.field(1 + index) } else { Value::NULL }
+        // SAFETY: the flags count its fields.
+        if index < self.0.flags().into() { unsafe { self.0.field(1 + index) } } else { Value::NULL }
     }
 }
 
 impl From<Record> for Value {
     #[inline(always)]
     fn from(record: Record) -> Self {
-        Self::tagged(record.0, Tag::Boxed)
+        // SAFETY: a record is boxed.
+        unsafe { Self::tagged(record.0, Tag::Boxed) }
     }
 }
 
@@ -84,7 +87,8 @@ pub struct External(pub(super) Object);
 impl External {
     /// The Rust data, if it is not a record.
     pub fn as_foreign(&self) -> Option<&dyn Foreign> {
-        (self.0.kind() == Kind::Foreign).then(|| foreign(self.0))
+        // SAFETY: it is a `Foreign`, which this keeps alive.
+        (self.0.kind() == Kind::Foreign).then(|| unsafe { foreign(self.0) })
     }
 
     /// What `builtins.typeOf` says.
@@ -102,20 +106,24 @@ impl External {
     }
 }
 
-/// The data of a `Foreign` object. The caller keeps the object alive while it is borrowed.
-pub(super) fn foreign<'a>(object: Object) -> &'a dyn Foreign {
+/// The data of a `Foreign` object.
+///
+/// # Safety
+///
+/// It is of that kind, and stays alive while the data is borrowed.
+pub(super) unsafe fn foreign<'a>(object: Object) -> &'a dyn Foreign {
     // SAFETY: `Evaluator::foreign` put a box there, which stays until the object dies.
     unsafe { &**object.place::<Box<dyn Foreign>>(1) }
 }
 
 /// Moves the data out of a `Foreign` object that has died.
-pub(crate) fn take_foreign(object: Object) -> Box<dyn Foreign> {
-    // SAFETY: the heap lists each such object once, and takes it off the list to call this.
+///
+/// # Safety
+///
+/// It is of that kind, and its data is never read or taken again.
+pub(crate) unsafe fn take_foreign(object: Object) -> Box<dyn Foreign> {
+    // SAFETY: `Evaluator::foreign` put a box there, and nothing else will read it.
     unsafe { object.place::<Box<dyn Foreign>>(1).read() }
-}
-
-pub(crate) fn drop_foreign(object: Object) {
-    drop(take_foreign(object));
 }
 
 impl Evaluator {
@@ -123,22 +131,27 @@ impl Evaluator {
     #[inline(always)]
     pub fn record<const N: usize>(&self, kind: &'static RecordType, fields: [Value; N]) -> Value {
         const { assert!(N <= u8::MAX as usize) };
-        let object = self
-            .heap
-            .allocate(1 + N, header(Kind::Record, N as u8, std::ptr::from_ref(kind) as usize));
-        fields
-            .into_iter()
-            .enumerate()
-            .for_each(|(index, field)| object.set_field(1 + index, field));
-        Record(object).into()
+        // SAFETY: the flags count its fields, and each is written.
+        unsafe {
+            let object = self
+                .heap
+                .allocate(1 + N, header(Kind::Record, N as u8, std::ptr::from_ref(kind) as usize));
+            fields
+                .into_iter()
+                .enumerate()
+                .for_each(|(index, field)| object.set_field(1 + index, field));
+            Record(object).into()
+        }
     }
 
     /// A value that wraps Rust data.
     pub fn foreign(&self, data: impl Foreign) -> Value {
-        let object = self.heap.allocate(3, header(Kind::Foreign, 0, 0));
         // SAFETY: the object is new, and has two words for the box.
-        unsafe { object.place::<Box<dyn Foreign>>(1).write(Box::new(data)) };
-        self.heap.adopt_foreign(object);
-        Value::tagged(object, Tag::Boxed)
+        unsafe {
+            let object = self.heap.allocate(3, header(Kind::Foreign, 0, 0));
+            object.place::<Box<dyn Foreign>>(1).write(Box::new(data));
+            self.heap.adopt_foreign(object);
+            Value::tagged(object, Tag::Boxed)
+        }
     }
 }

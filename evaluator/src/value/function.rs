@@ -96,13 +96,15 @@ impl Builtin {
 impl From<&'static Builtin> for Value {
     #[inline(always)]
     fn from(builtin: &'static Builtin) -> Self {
-        Self::tagged(Object::at(std::ptr::from_ref(builtin) as usize), Tag::Function)
+        // SAFETY: a builtin begins with a header, and lives for good.
+        unsafe { Self::tagged(Object::at(std::ptr::from_ref(builtin) as usize), Tag::Function) }
     }
 }
 
-/// A function. A set with `__functor` can be called too, but is not one.
+/// A function. A set with `__functor` can be called too, but is not one. The rules of [`Value`]
+/// hold for it.
 #[derive(Clone, Copy)]
-pub struct Function(pub(crate) Object);
+pub struct Function(pub(super) Object);
 
 /// How a function was written.
 #[non_exhaustive]
@@ -129,11 +131,17 @@ pub struct Formal {
 }
 
 impl Function {
+    #[inline(always)]
+    pub(crate) fn object(self) -> Object {
+        self.0
+    }
+
     /// The closure or builtin, and how many arguments it has been given.
     #[inline(always)]
     pub(crate) fn split(self) -> (Self, usize) {
         match self.0.kind() {
-            Kind::Partial => (Self(self.0.field(1).object()), self.0.payload() - 1),
+            // SAFETY: the first field of a `Partial` is a closure or a builtin.
+            Kind::Partial => (Self(unsafe { self.0.field(1).object() }), self.0.payload() - 1),
             _ => (self, 0),
         }
     }
@@ -147,13 +155,15 @@ impl Function {
 
     /// The first argument that it has been given, if it has one and waits for more.
     pub fn first_argument(self) -> Option<Value> {
-        (self.0.kind() == Kind::Partial).then(|| self.0.field(2))
+        // SAFETY: a `Partial` has at least one argument after its function.
+        (self.0.kind() == Kind::Partial).then(|| unsafe { self.0.field(2) })
     }
 
     /// How it was written, unless it is a builtin.
     pub fn lambda(self) -> Option<Lambda> {
         let (function, given) = self.split();
-        let body = (function.0.kind() == Kind::Closure).then(|| function.0.body())?;
+        // SAFETY: a closure has a body.
+        let body = (function.0.kind() == Kind::Closure).then(|| unsafe { function.0.body() })?;
         let (file, id) = (body.file, body.node + given as u32);
         let node = file.program.node(id);
         let formal = |id| {
@@ -182,7 +192,8 @@ impl Function {
 impl From<Function> for Value {
     #[inline(always)]
     fn from(function: Function) -> Self {
-        Self::tagged(function.0, Tag::Function)
+        // SAFETY: it is a function.
+        unsafe { Self::tagged(function.0, Tag::Function) }
     }
 }
 
@@ -191,29 +202,40 @@ impl Evaluator {
     #[inline(always)]
     pub fn delay<const N: usize>(&self, function: Value, arguments: [Value; N]) -> Value {
         const { assert!(N >= 1 && N <= 4) };
-        Value::tagged(self.application(Kind::Apply, 0, function, &arguments), Tag::Thunk)
+        // SAFETY: there are one to four arguments.
+        unsafe { self.application(Kind::Apply, 0, function, &arguments) }
     }
 
     /// A builtin with its first argument given. It must take more than one.
     pub fn partial(&self, builtin: &'static Builtin, first: Value) -> Value {
         assert!(builtin.arity() > 1, "'{}' takes one argument", builtin.name);
-        Function(self.application(Kind::Partial, 0, builtin.into(), &[first])).into()
+        // SAFETY: it is a builtin that takes more than this one.
+        unsafe { self.application(Kind::Partial, 0, builtin.into(), &[first]) }
     }
 
+    /// A function together with some arguments.
+    ///
+    /// # Safety
+    ///
+    /// Either `kind` is `Apply` and there are one to four arguments; or it is `Partial`, `function`
+    /// is a closure or a builtin, and there is at least one argument but fewer than it takes.
     #[inline(always)]
-    pub(crate) fn application(
+    pub(crate) unsafe fn application(
         &self,
         kind: Kind,
         flags: u8,
         function: Value,
         arguments: &[Value],
-    ) -> Object {
-        let object =
-            self.heap.allocate(2 + arguments.len(), header(kind, flags, 1 + arguments.len()));
-        object.set_field(1, function);
-        for (index, &argument) in arguments.iter().enumerate() {
-            object.set_field(2 + index, argument);
+    ) -> Value {
+        // SAFETY: both kinds hold the function and then the arguments, which the payload counts.
+        unsafe {
+            let object =
+                self.heap.allocate(2 + arguments.len(), header(kind, flags, 1 + arguments.len()));
+            object.set_field(1, function);
+            for (index, &argument) in arguments.iter().enumerate() {
+                object.set_field(2 + index, argument);
+            }
+            Value::tagged(object, if kind == Kind::Apply { Tag::Thunk } else { Tag::Function })
         }
-        object
     }
 }

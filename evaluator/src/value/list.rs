@@ -4,7 +4,7 @@ use super::{Tag, Value};
 use crate::Evaluator;
 use crate::heap::object::{FRESH, Kind, Object, header};
 
-/// A list, whose items may be thunks.
+/// A list, whose items may be thunks. The rules of [`Value`] hold for it.
 #[derive(Clone, Copy)]
 pub struct List(pub(super) Object);
 
@@ -14,7 +14,8 @@ impl List {
     /// `[ ]`.
     #[inline(always)]
     pub fn empty() -> Self {
-        Self(Object::at(&raw const EMPTY as usize))
+        // SAFETY: the static is laid out as a list with no items.
+        Self(unsafe { Object::at(&raw const EMPTY as usize) })
     }
 
     /// The number of items.
@@ -37,20 +38,23 @@ impl List {
     /// The item at `index`.
     #[inline(always)]
     pub fn get(self, index: usize) -> Option<Value> {
-        (index < self.len()).then(|| self.0.field(1 + index))
+        // SAFETY: the index is less than the length.
+        (index < self.len()).then(|| unsafe { self.0.field(1 + index) })
     }
 
     /// The items.
     #[inline(always)]
     pub fn iter(self) -> impl DoubleEndedIterator<Item = Value> + ExactSizeIterator + Clone {
-        (0..self.len()).map(move |index| self.0.field(1 + index))
+        // SAFETY: each index is less than the length.
+        (0..self.len()).map(move |index| unsafe { self.0.field(1 + index) })
     }
 }
 
 impl From<List> for Value {
     #[inline(always)]
     fn from(list: List) -> Self {
-        Self::tagged(list.0, Tag::List)
+        // SAFETY: it is a list.
+        unsafe { Self::tagged(list.0, Tag::List) }
     }
 }
 
@@ -67,9 +71,12 @@ impl Evaluator {
         if len == 0 {
             return List::empty().into();
         }
-        let list = self.heap.allocate(len.saturating_add(1), header(Kind::List, FRESH, len));
-        self.heap.filling(|| (0..len).for_each(|index| list.set_field(1 + index, item(index))));
-        List(list).into()
+        // SAFETY: each item is written, and the collector is kept away until then.
+        unsafe {
+            let list = self.heap.allocate(len.saturating_add(1), header(Kind::List, FRESH, len));
+            self.heap.filling(|| (0..len).for_each(|index| list.set_field(1 + index, item(index))));
+            List(list).into()
+        }
     }
 
     /// A list of what an iterator yields.
@@ -89,11 +96,15 @@ impl Evaluator {
         if let Some(whole) = lists().chain([List::empty()]).find(|list| list.len() == len) {
             return whole.into();
         }
-        let (joined, mut next) = (self.heap.allocate(1 + len, header(Kind::List, FRESH, len)), 1);
-        for item in lists().flat_map(List::iter) {
-            joined.set_field(next, item);
-            next += 1;
+        // SAFETY: the lists have `len` items in all.
+        unsafe {
+            let (joined, mut next) =
+                (self.heap.allocate(1 + len, header(Kind::List, FRESH, len)), 1);
+            for item in lists().flat_map(List::iter) {
+                joined.set_field(next, item);
+                next += 1;
+            }
+            List(joined).into()
         }
-        List(joined).into()
     }
 }

@@ -2,6 +2,7 @@
 #![expect(unsafe_code)]
 
 mod attrs;
+mod cell;
 mod context;
 mod external;
 mod function;
@@ -14,15 +15,15 @@ use std::marker::PhantomData;
 pub use attrs::{Attr, Attrs, AttrsBuilder};
 pub(crate) use attrs::{Flat, Shape};
 pub use context::{Context, ContextBuilder, Dependency};
+pub(crate) use external::take_foreign;
 pub use external::{External, Foreign, Record, RecordType};
-pub(crate) use external::{drop_foreign, take_foreign};
 pub(crate) use function::Native;
 pub use function::{Builtin, Formal, Function, Lambda};
 pub use list::List;
 pub use string::{Path, Str, StringBuilder};
 
 use crate::Evaluator;
-use crate::heap::object::{Kind, Object, header};
+use crate::heap::object::{Kind, Object, RUNNING, header};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Tag {
@@ -41,10 +42,18 @@ pub(crate) enum Tag {
 
 /// A Nix value, or a thunk that will yield one.
 ///
-/// The collector finds values in local variables by itself. One that is kept anywhere else (a
-/// `Vec`, a `Box`, a closure that is boxed) across a force or a call must also be in a
-/// [`Root`](crate::Root) or a [`RootVec`](crate::RootVec). A value belongs to the evaluator that
-/// made it.
+/// # What the caller must uphold
+///
+/// A value points into a garbage-collected heap. The compiler checks none of these rules, and to
+/// break one is undefined behaviour. They hold for all that contains a value too: a [`View`], a
+/// [`Str`], a [`Path`], a [`List`], an [`Attrs`], an [`Attr`], a [`Function`], a [`Context`], an
+/// [`External`], a [`Record`], and whatever is borrowed from one.
+///
+/// - The collector finds values in local variables by itself. One that is kept anywhere else (a
+///   `Vec`, a `Box`, a closure that is boxed, a static) across a force or a call must also be in a
+///   [`Root`](crate::Root) or a [`RootVec`](crate::RootVec).
+/// - It is given only to the evaluator that made it.
+/// - It is not used after that evaluator's [`run`](Evaluator::run) has returned.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Value(usize, PhantomData<*const ()>);
@@ -105,14 +114,29 @@ impl Type {
 
 impl Value {
     /// `null`.
-    pub const NULL: Self = Self::from_word(Tag::Constant as usize);
+    pub const NULL: Self = Self::constant(0);
     /// `false`.
-    pub const FALSE: Self = Self::from_word(16 | Tag::Constant as usize);
+    pub const FALSE: Self = Self::constant(2);
     /// `true`.
-    pub const TRUE: Self = Self::from_word(24 | Tag::Constant as usize);
+    pub const TRUE: Self = Self::constant(3);
 
+    const fn constant(number: usize) -> Self {
+        Self(number << 3 | Tag::Constant as usize, PhantomData)
+    }
+
+    /// The small integer whose eightfold is `word`, rounded down.
     #[inline(always)]
-    pub(crate) const fn from_word(word: usize) -> Self {
+    pub(crate) fn from_eightfold(word: usize) -> Self {
+        Self(word & !7, PhantomData)
+    }
+
+    /// The value that a word stands for.
+    ///
+    /// # Safety
+    ///
+    /// It is the [`word`](Self::word) of a live value.
+    #[inline(always)]
+    pub(crate) const unsafe fn from_word(word: usize) -> Self {
         Self(word, PhantomData)
     }
 
@@ -121,9 +145,14 @@ impl Value {
         self.0
     }
 
+    /// The value that points at an object.
+    ///
+    /// # Safety
+    ///
+    /// `tag` is the one for the object's kind.
     #[inline(always)]
-    pub(crate) fn tagged(object: Object, tag: Tag) -> Self {
-        Self::from_word(object.address() + tag as usize)
+    pub(crate) unsafe fn tagged(object: Object, tag: Tag) -> Self {
+        Self(object.address() + tag as usize, PhantomData)
     }
 
     #[inline(always)]
@@ -131,14 +160,28 @@ impl Value {
         self.0 & 7 == tag as usize
     }
 
+    /// Where its object lies, if it has one.
     #[inline(always)]
-    pub(crate) fn object(self) -> Object {
-        Object::at(self.0 & !7)
+    pub(crate) fn address(self) -> usize {
+        self.0 & !7
+    }
+
+    /// What it points at.
+    ///
+    /// # Safety
+    ///
+    /// It is not a small integer, a Boolean or `null`.
+    #[inline(always)]
+    pub(crate) unsafe fn object(self) -> Object {
+        // SAFETY: any other value points at an object.
+        unsafe { Object::at(self.address()) }
     }
 
     #[inline(always)]
     pub(crate) fn object_if(self, tag: Tag) -> Option<Object> {
-        self.has(tag).then(|| Object::at(self.0 - tag as usize))
+        assert!(!matches!(tag, Tag::Int | Tag::Constant));
+        // SAFETY: a value with any other tag points at an object.
+        self.has(tag).then(|| unsafe { Object::at(self.0 - tag as usize) })
     }
 
     #[inline(always)]
@@ -148,7 +191,7 @@ impl Value {
 
     #[inline(always)]
     pub(crate) fn small_int(int: i64) -> Option<Self> {
-        int.checked_mul(8).map(|word| Self::from_word(word as usize))
+        int.checked_mul(8).map(|word| Self(word as usize, PhantomData))
     }
 
     #[inline(always)]
@@ -172,6 +215,10 @@ impl Value {
         self.has(Tag::Thunk)
     }
 
+    pub(crate) fn is_being_forced(self) -> bool {
+        self.object_if(Tag::Thunk).is_some_and(|thunk| thunk.flags() & RUNNING != 0)
+    }
+
     /// Whether a forced value is a set, a list or a function.
     #[inline(always)]
     pub(crate) fn has_identity(self) -> bool {
@@ -183,7 +230,8 @@ impl Value {
     #[inline(always)]
     pub fn peek(self) -> Option<Self> {
         match self.object_if(Tag::Thunk) {
-            Some(thunk) => (thunk.kind() == Kind::Done).then(|| thunk.field(1)),
+            // SAFETY: a `Done` holds its result.
+            Some(thunk) => (thunk.kind() == Kind::Done).then(|| unsafe { thunk.field(1) }),
             None => Some(self),
         }
     }
@@ -191,21 +239,24 @@ impl Value {
     /// Takes a forced value apart.
     #[inline(always)]
     pub fn view(self) -> View {
-        let object = self.object();
+        // SAFETY: it is called only for the tags that point at an object.
+        let object = || unsafe { self.object() };
+        // SAFETY: it is called only for the two kinds of number, which hold their bits.
+        let bits = || unsafe { object().word(1) };
         // SAFETY: `Tag` has a variant for each of the eight numbers.
         match unsafe { std::mem::transmute::<u8, Tag>(self.0 as u8 & 7) } {
             Tag::Int => View::Int(self.0 as i64 >> 3),
             Tag::Thunk => View::Thunk,
-            Tag::Attrs => View::Attrs(Attrs(object)),
-            Tag::List => View::List(List(object)),
-            Tag::String => View::String(Str(object)),
-            Tag::Function => View::Function(Function(object)),
+            Tag::Attrs => View::Attrs(Attrs(object())),
+            Tag::List => View::List(List(object())),
+            Tag::String => View::String(Str(object())),
+            Tag::Function => View::Function(Function(object())),
             Tag::Constant => self.as_bool().map_or(View::Null, View::Bool),
-            Tag::Boxed => match object.kind() {
-                Kind::Float => View::Float(f64::from_bits(object.word(1) as u64)),
-                Kind::BigInt => View::Int(object.word(1) as i64),
-                Kind::Path => View::Path(Path(Str(object))),
-                _ => View::External(External(object)),
+            Tag::Boxed => match object().kind() {
+                Kind::Float => View::Float(f64::from_bits(bits() as u64)),
+                Kind::BigInt => View::Int(bits() as i64),
+                Kind::Path => View::Path(Path(Str(object()))),
+                _ => View::External(External(object())),
             },
         }
     }
@@ -261,7 +312,8 @@ impl Value {
         if self.is_small_int() {
             return Some(self.0 as i64 >> 3);
         }
-        self.boxed(Kind::BigInt).map(|object| object.word(1) as i64)
+        // SAFETY: a `BigInt` holds its bits.
+        self.boxed(Kind::BigInt).map(|object| unsafe { object.word(1) } as i64)
     }
 
     /// A forced integer or float as a float.
@@ -297,6 +349,12 @@ impl Value {
         self.object_if(Tag::Attrs).map(Attrs)
     }
 
+    /// A forced value as a function.
+    #[inline(always)]
+    pub(crate) fn as_function(self) -> Option<Function> {
+        self.object_if(Tag::Function).map(Function)
+    }
+
     /// A forced value as a record.
     #[inline(always)]
     pub fn as_record(self) -> Option<Record> {
@@ -305,7 +363,8 @@ impl Value {
 
     /// A forced value as the Rust value that it wraps.
     pub fn as_foreign<T: Foreign>(&self) -> Option<&T> {
-        let foreign: &dyn std::any::Any = external::foreign(self.boxed(Kind::Foreign)?);
+        // SAFETY: it is a `Foreign`, which this value keeps alive.
+        let foreign: &dyn std::any::Any = unsafe { external::foreign(self.boxed(Kind::Foreign)?) };
         foreign.downcast_ref()
     }
 }
@@ -313,14 +372,14 @@ impl Value {
 impl From<bool> for Value {
     #[inline(always)]
     fn from(bool: bool) -> Self {
-        Self::from_word(Self::FALSE.0 | usize::from(bool) << 3)
+        Self::constant(2 | usize::from(bool))
     }
 }
 
 impl From<i32> for Value {
     #[inline(always)]
     fn from(int: i32) -> Self {
-        Self::from_word((i64::from(int) << 3) as usize)
+        Self::from_eightfold((i64::from(int) << 3) as usize)
     }
 }
 
@@ -342,18 +401,35 @@ impl Evaluator {
         self.number(Kind::Float, float.to_bits())
     }
 
+    /// `kind` is `Float` or `BigInt`.
     #[inline(never)]
     fn number(&self, kind: Kind, bits: u64) -> Value {
-        filled_number(self.heap.allocate(2, header(kind, 0, 0)), bits)
+        // SAFETY: the object is a new number, which takes two words.
+        unsafe { filled_number(self.heap.allocate(2, number_header(kind)), bits) }
     }
 
     /// A boxed number that lasts as long as the evaluator.
     pub(crate) fn constant_number(&self, kind: Kind, bits: u64) -> Value {
-        filled_number(self.arena.object(2, header(kind, 0, 0)), bits)
+        // SAFETY: as for `number`.
+        unsafe { filled_number(self.arena.object(2, number_header(kind)), bits) }
     }
 }
 
-fn filled_number(object: Object, bits: u64) -> Value {
-    object.set_word(1, bits as usize);
-    Value::tagged(object, Tag::Boxed)
+#[inline(always)]
+fn number_header(kind: Kind) -> usize {
+    assert!(matches!(kind, Kind::Float | Kind::BigInt));
+    header(kind, 0, 0)
+}
+
+/// Gives a number its bits.
+///
+/// # Safety
+///
+/// The object is a new `Float` or `BigInt`.
+unsafe fn filled_number(object: Object, bits: u64) -> Value {
+    // SAFETY: both kinds are boxed, and hold their bits in this word.
+    unsafe {
+        object.set_word(1, bits as usize);
+        Value::tagged(object, Tag::Boxed)
+    }
 }

@@ -12,8 +12,13 @@ use crate::heap::{Arena, exhausted};
 use crate::{Evaluator, Symbol};
 
 /// A string: bytes, and the store paths that they depend on.
+///
+/// # What the caller must uphold
+///
+/// The rules of [`Value`] hold for it, and for the bytes that it lends: they lie in the heap, so
+/// copy those that are to outlast the string or go to another thread.
 #[derive(Clone, Copy)]
-pub struct Str(pub(crate) Object);
+pub struct Str(pub(super) Object);
 
 const SYMBOL_MASK: usize = 0xff_ffff;
 
@@ -23,34 +28,53 @@ fn text_header(kind: Kind, len: usize) -> usize {
 }
 
 impl Str {
+    /// The object as a string, if it is one.
+    pub(crate) fn of(object: Object) -> Option<Self> {
+        matches!(object.kind(), Kind::String | Kind::StringWithContext).then_some(Self(object))
+    }
+
+    #[inline(always)]
+    pub(crate) fn object(self) -> Object {
+        self.0
+    }
+
     /// A string that lasts as long as the arena.
     pub(crate) fn constant(arena: &Arena, bytes: &[u8]) -> Self {
         Self::lasting(arena, Kind::String, bytes)
     }
 
     fn lasting(arena: &Arena, kind: Kind, bytes: &[u8]) -> Self {
-        let string =
-            Self(arena.object(1 + bytes.len().div_ceil(8), text_header(kind, bytes.len())));
-        string.write(0, bytes);
-        string
+        // SAFETY: a string without context and a path are a header and their bytes.
+        unsafe {
+            let string =
+                Self(arena.object(1 + bytes.len().div_ceil(8), text_header(kind, bytes.len())));
+            string.write(0, bytes);
+            string
+        }
     }
 
     #[inline(always)]
     fn start(self) -> *mut u8 {
-        self.0.place(1 + (self.0.word(0) & 1))
+        self.0.place(1 + (self.0.header() & 1))
     }
 
+    /// Fills in some bytes.
+    ///
+    /// # Safety
+    ///
+    /// The string is new, so that nothing borrows it, and they fit.
     #[inline(always)]
-    fn write(self, offset: usize, bytes: &[u8]) {
+    unsafe fn write(self, offset: usize, bytes: &[u8]) {
         debug_assert!(offset + bytes.len() <= self.len());
-        // SAFETY: the string is new, so nothing refers to it, and it was made long enough.
+        // SAFETY: the caller vouches for the room.
         unsafe { self.start().add(offset).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
     }
 
     /// What it depends on.
     #[inline(always)]
     pub fn context(self) -> Context {
-        if self.0.word(0) & 1 == 0 { Context::EMPTY } else { Context(self.0.field(1)) }
+        // SAFETY: the odd kind holds a context.
+        if self.0.header() & 1 == 0 { Context::EMPTY } else { Context(unsafe { self.0.field(1) }) }
     }
 
     /// The bytes, for the operating system.
@@ -60,18 +84,20 @@ impl Str {
 
     #[inline(always)]
     pub(crate) fn cached_symbol(self) -> Option<Symbol> {
-        (self.0.word(0) >> 8 & SYMBOL_MASK).checked_sub(1).map(|index| Symbol(index as u32))
+        (self.0.header() >> 8 & SYMBOL_MASK).checked_sub(1).map(|index| Symbol(index as u32))
     }
 
     #[inline]
     pub(crate) fn cache_symbol(self, symbol: Symbol) {
         if (symbol.0 as usize) < SYMBOL_MASK {
-            self.0.set_word(0, self.0.word(0) | (symbol.0 as usize + 1) << 8);
+            // SAFETY: these bits of a string's header are for its symbol.
+            unsafe { self.0.set_word(0, self.0.header() | (symbol.0 as usize + 1) << 8) };
         }
     }
 
     pub(crate) fn forget_symbol(self) {
-        self.0.set_word(0, self.0.word(0) & !(SYMBOL_MASK << 8));
+        // SAFETY: as for `cache_symbol`.
+        unsafe { self.0.set_word(0, self.0.header() & !(SYMBOL_MASK << 8)) };
     }
 }
 
@@ -82,7 +108,7 @@ impl Deref for Str {
     fn deref(&self) -> &[u8] {
         // SAFETY: the header holds the length, the bytes never change, and a pointer to them on
         // the stack keeps them alive.
-        unsafe { std::slice::from_raw_parts(self.start(), self.0.word(0) >> 32) }
+        unsafe { std::slice::from_raw_parts(self.start(), self.0.header() >> 32) }
     }
 }
 
@@ -101,11 +127,12 @@ impl std::fmt::Display for Str {
 impl From<Str> for Value {
     #[inline(always)]
     fn from(string: Str) -> Self {
-        Self::tagged(string.0, Tag::String)
+        // SAFETY: it is a string.
+        unsafe { Self::tagged(string.0, Tag::String) }
     }
 }
 
-/// A path: absolute, and with no `.`, `..` or doubled slash.
+/// A path: absolute, and with no `.`, `..` or doubled slash. The rules of [`Str`] hold for it.
 #[derive(Clone, Copy)]
 pub struct Path(pub(super) Str);
 
@@ -156,7 +183,8 @@ impl std::fmt::Display for Path {
 
 impl From<Path> for Value {
     fn from(path: Path) -> Self {
-        Self::tagged(path.0.0, Tag::Boxed)
+        // SAFETY: a path is boxed.
+        unsafe { Self::tagged(path.0.0, Tag::Boxed) }
     }
 }
 
@@ -184,15 +212,23 @@ impl StringBuilder {
 }
 
 impl Evaluator {
+    /// Room for a string.
+    ///
+    /// # Safety
+    ///
+    /// The caller [writes](Str::write) every byte before the string is read.
     #[inline(always)]
-    fn blank_string(&self, len: usize, context: Context) -> Str {
+    unsafe fn blank_string(&self, len: usize, context: Context) -> Str {
         let words = 1 + len.div_ceil(8);
-        if context.is_empty() {
-            return Str(self.heap.allocate(words, text_header(Kind::String, len)));
+        // SAFETY: there is room for the context, if any, and the bytes, which the caller writes.
+        unsafe {
+            if context.is_empty() {
+                return Str(self.heap.allocate(words, text_header(Kind::String, len)));
+            }
+            let object = self.heap.allocate(words + 1, text_header(Kind::StringWithContext, len));
+            object.set_field(1, context.0);
+            Str(object)
         }
-        let object = self.heap.allocate(words + 1, text_header(Kind::StringWithContext, len));
-        object.set_field(1, context.0);
-        Str(object)
     }
 
     /// A string without context.
@@ -203,9 +239,12 @@ impl Evaluator {
 
     /// A string that depends on `context`.
     pub fn string_with(&self, bytes: &[u8], context: Context) -> Str {
-        let string = self.blank_string(bytes.len(), context);
-        string.write(0, bytes);
-        string
+        // SAFETY: all its bytes are written at once.
+        unsafe {
+            let string = self.blank_string(bytes.len(), context);
+            string.write(0, bytes);
+            string
+        }
     }
 
     /// Joins `parts`, which are forced strings, with `separator` between them.
@@ -225,13 +264,16 @@ impl Evaluator {
         {
             return whole;
         }
-        let (joined, mut offset) = (self.blank_string(len, context), 0);
+        // SAFETY: it is returned only if all `len` bytes have been written.
+        let (joined, mut offset) = (unsafe { self.blank_string(len, context) }, 0);
         for (index, string) in strings().enumerate() {
             if index > 0 && !gap.is_empty() {
-                joined.write(offset, gap);
+                // SAFETY: `len` counts each gap.
+                unsafe { joined.write(offset, gap) };
                 offset += gap.len();
             }
-            joined.write(offset, &string);
+            // SAFETY: `len` counts each part.
+            unsafe { joined.write(offset, &string) };
             offset += string.len();
         }
         assert_eq!(offset, len, "every part is a string");
@@ -241,9 +283,12 @@ impl Evaluator {
     /// The path that `text` names, counting from the root.
     pub fn path(&self, text: impl AsRef<[u8]>) -> Path {
         let text = Path::normalize(text.as_ref());
-        let object =
-            self.heap.allocate(1 + text.len().div_ceil(8), text_header(Kind::Path, text.len()));
-        Str(object).write(0, &text);
-        Path(Str(object))
+        // SAFETY: a path is a header and its bytes.
+        unsafe {
+            let object =
+                self.heap.allocate(1 + text.len().div_ceil(8), text_header(Kind::Path, text.len()));
+            Str(object).write(0, &text);
+            Path(Str(object))
+        }
     }
 }

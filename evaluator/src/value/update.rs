@@ -34,10 +34,13 @@ impl Evaluator {
             Some(_) => right.iter().filter(|attr| left.get(attr.name).is_none()).count(),
             None => right.len() - shared(lower, changes),
         };
-        let object = self.heap.allocate(3, header(Kind::Layered, FRESH, left.len() + added));
-        object.set_field(1, Attrs(lower.0).into());
-        object.set_field(2, Attrs(changes.0).into());
-        Attrs(object)
+        // SAFETY: a `Layered` holds two flat sets.
+        unsafe {
+            let object = self.heap.allocate(3, header(Kind::Layered, FRESH, left.len() + added));
+            object.set_field(1, Attrs(lower.0).into());
+            object.set_field(2, Attrs(changes.0).into());
+            Attrs(object)
+        }
     }
 
     fn flatten(&self, set: Attrs) -> Flat {
@@ -52,11 +55,14 @@ impl Evaluator {
     }
 
     fn copy(&self, lower: Flat, upper: Flat, len: usize) -> Flat {
-        let merged = Flat::blank(self, len, lower.has_positions() || upper.has_positions());
-        Merge::new(lower, upper, len)
-            .enumerate()
-            .for_each(|(index, attr)| merged.write(index, attr));
-        merged
+        // SAFETY: the merge yields `len` attributes, and forces nothing.
+        unsafe {
+            let merged = Flat::blank(self, len, lower.has_positions() || upper.has_positions());
+            Merge::new(lower, upper, len)
+                .enumerate()
+                .for_each(|(index, attr)| merged.write(index, attr));
+            merged
+        }
     }
 }
 

@@ -1,8 +1,8 @@
-//! Links what binds variables: `let`, `with`, patterns and sets.
+//! Compiles what binds variables: `let`, `with`, patterns and sets.
 
 use std::cell::Cell;
 
-use super::Linker;
+use super::Compiler;
 use crate::code::bind::{Binding, Formal, Let, Pattern};
 use crate::code::sets::{Computed, WithComputed, WithOverrides};
 use crate::code::{Lazy, Operand, SetLiteral};
@@ -10,7 +10,7 @@ use crate::syntax::program::{ELLIPSIS, FIXED, INHERITED, Kind, NONE, NodeId};
 use crate::value::Shape;
 use crate::{Attrs, Result, Symbol};
 
-impl Linker<'_> {
+impl Compiler<'_> {
     /// The `Name` children of a node, in order of their symbols.
     pub(super) fn names_in_order(&self, id: NodeId) -> Vec<NodeId> {
         let mut names: Vec<_> = self.program.bindings(id).collect();

@@ -1,6 +1,6 @@
-//! Links expressions that may never be needed: with no thunk if possible, else with a small one.
+//! Compiles expressions that may never be needed: with no thunk if possible, else with a small one.
 
-use super::Linker;
+use super::Compiler;
 use crate::arithmetic::Operator;
 use crate::code::{Body, Capture, Lazy, MAX_ARITY, Speculation};
 use crate::heap::object;
@@ -11,7 +11,7 @@ use crate::{Attrs, List, Path, Result, Str, Symbol, Value};
 /// A list or set of variables and constants is built at once if it has no more nodes than this.
 const SMALL: u32 = 24;
 
-impl Linker<'_> {
+impl Compiler<'_> {
     pub(super) fn lazy(&mut self, id: NodeId) -> Result<Lazy> {
         Ok(match self.cheap(id)? {
             Some(lazy) => lazy,
@@ -33,7 +33,7 @@ impl Linker<'_> {
         Lazy::Closed(self.body(id, arity as u8))
     }
 
-    /// An unlinked body that captures the variables which `id` takes from outside.
+    /// An uncompiled body that captures the variables which `id` takes from outside.
     pub(super) fn body(&mut self, id: NodeId, arity: u8) -> &'static Body {
         self.scratch.searches = self.scratch.searches.wrapping_add(1).max(1);
         self.scratch.captures.clear();

@@ -1,12 +1,13 @@
 //! Writes a program as text again, in the form of `nix-instantiate --parse`.
 
-use super::program::{ELLIPSIS, FIXED, INHERITED, INHERITED_FROM, Kind, NONE, NodeId, Program};
-pub(crate) use super::scan::is_plain_name;
 use crate::print::{write_float, write_name, write_string};
 use crate::source::File;
+use crate::syntax::program::{
+    ELLIPSIS, FIXED, INHERITED, INHERITED_FROM, Kind, NONE, NodeId, Program,
+};
 use crate::{Evaluator, Result};
 
-pub(crate) fn show(ev: &Evaluator, file: &File, id: NodeId) -> Result<Vec<u8>> {
+pub(crate) fn unparse(ev: &Evaluator, file: &File, id: NodeId) -> Result<Vec<u8>> {
     let mut writer = Writer { ev, file, program: &file.program, out: Vec::new() };
     writer.expression(id)?;
     Ok(writer.out)

@@ -1,6 +1,6 @@
 //! Calls functions. `a: b: c: …` is one function of three arguments, and so are builtins.
 
-use crate::code::{Frame, MAX_ARITY};
+use super::{Frame, MAX_ARITY};
 use crate::error::Step;
 use crate::heap::object::{FRESH, Kind, Object};
 use crate::value::{Native, Tag};
@@ -31,12 +31,13 @@ impl Evaluator {
     pub(crate) fn apply(&self, function: Value, arguments: &[Value], site: Pos) -> Result<Value> {
         if let Some(closure) = function.object_if(Tag::Function)
             && closure.kind() == Kind::Closure
-            && usize::from(closure.body().arity) == arguments.len()
+// SAFETY: a closure has a body.
+            && usize::from(unsafe { closure.body() }.arity) == arguments.len()
         {
-            return self.enter(closure, arguments, site);
+            // SAFETY: both were just checked.
+            return unsafe { self.enter(closure, arguments, site) };
         }
-        if let Some(builtin) =
-            function.object_if(Tag::Function).and_then(|it| Function(it).as_builtin())
+        if let Some(builtin) = function.as_function().and_then(Function::as_builtin)
             && builtin.arity() == arguments.len()
         {
             self.safe_point().at(site)?;
@@ -45,11 +46,17 @@ impl Evaluator {
         self.apply_stepwise(function, arguments, site)
     }
 
+    /// Runs the body of a closure.
+    ///
+    /// # Safety
+    ///
+    /// It is a `Closure`, and its body takes this many arguments.
     #[inline(always)]
-    fn enter(&self, closure: Object, arguments: &[Value], site: Pos) -> Result<Value> {
+    unsafe fn enter(&self, closure: Object, arguments: &[Value], site: Pos) -> Result<Value> {
         self.safe_point().at(site)?;
-        let body = closure.body();
-        self.deeper(|| body.code().run(self, Frame::new(closure, arguments)))
+        // SAFETY: the caller vouches for both, and the frame goes to this body's code.
+        let (body, frame) = unsafe { (closure.body(), Frame::new(closure, arguments)) };
+        self.deeper(|| body.code().run(self, frame))
             .map_err(|error| error.during(Step::Call(body.pos()), site))
     }
 
@@ -99,22 +106,27 @@ impl Evaluator {
     ) -> Result<(Value, &'a [Value])> {
         let (target, given) = function.split();
         let builtin = target.as_builtin();
-        let arity = builtin.map_or_else(|| target.0.body().arity.into(), Builtin::arity);
+        // SAFETY: a target that is no builtin is a closure.
+        let arity =
+            builtin.map_or_else(|| unsafe { target.object().body() }.arity.into(), Builtin::arity);
         let (mut taken, rest) = arguments.split_at(arguments.len().min(arity - given));
         let all: [Value; MAX_ARITY];
         if given > 0 {
             all = std::array::from_fn(|index| match index.checked_sub(given) {
-                None => function.0.field(2 + index),
+                // SAFETY: it is a `Partial` with `given` arguments.
+                None => unsafe { function.object().field(2 + index) },
                 Some(index) => taken.get(index).copied().unwrap_or(Value::NULL),
             });
             taken = &all[..given + taken.len()];
         }
         let result = match builtin {
-            _ if taken.len() < arity => {
-                Function(self.application(Kind::Partial, FRESH, target.into(), taken)).into()
-            }
+            // SAFETY: the target is no `Partial`, and the caller has at least one argument for it.
+            _ if taken.len() < arity => unsafe {
+                self.application(Kind::Partial, FRESH, target.into(), taken)
+            },
             Some(builtin) => self.call_builtin(builtin, taken, site)?,
-            None => self.enter(target.0, taken, site)?,
+            // SAFETY: it is a closure, and these are all its arguments.
+            None => unsafe { self.enter(target.object(), taken, site) }?,
         };
         Ok((result, rest))
     }

@@ -1,6 +1,6 @@
-//! Links calls, going straight to a builtin when it is known.
+//! Compiles calls, going straight to a builtin when it is known.
 
-use super::Linker;
+use super::Compiler;
 use crate::arithmetic::Operator;
 use crate::code::calls::{Call, CallBuiltin};
 use crate::code::operators::Arithmetic;
@@ -8,7 +8,7 @@ use crate::code::{Lazy, Operand};
 use crate::syntax::program::NodeId;
 use crate::{Builtin, Pos, Result, Value, View};
 
-impl Linker<'_> {
+impl Compiler<'_> {
     pub(super) fn call(&mut self, id: NodeId) -> Result<Operand> {
         let pos = self.file.pos(id);
         if let Some((operator, [left, right])) = self.as_arithmetic(id) {

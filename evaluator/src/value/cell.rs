@@ -5,17 +5,19 @@
 //! that a new list, set or function lands in *owns* it: the two count as one, and the collector may
 //! drop the thunk. Any other thunk with that result is another cell, and stays.
 
+use super::Tag;
 use crate::heap::object::{FRESH, Kind, OWNER, header};
-use crate::value::Tag;
 use crate::{Evaluator, Value, View};
 
 impl Value {
     /// Takes a forced value into a cell, and says whether that is its first.
     #[inline(always)]
     pub(crate) fn claim(self) -> bool {
-        let is_fresh = self.has_identity() && self.object().flags() & FRESH != 0;
+        // SAFETY: a value with an identity points at an object.
+        let is_fresh = self.has_identity() && unsafe { self.object() }.flags() & FRESH != 0;
         if is_fresh {
-            self.object().set_flag(FRESH, false);
+            // SAFETY: it has the flag, which no static has.
+            unsafe { self.object().set_flag(FRESH, false) };
         }
         is_fresh
     }
@@ -27,7 +29,8 @@ impl Value {
         else {
             return self;
         };
-        let result = thunk.field(1);
+        // SAFETY: a `Done` holds its result.
+        let result = unsafe { thunk.field(1) };
         if thunk.flags() & OWNER != 0 || result.is_plain() { result } else { self }
     }
 
@@ -47,13 +50,17 @@ impl Value {
 impl Evaluator {
     /// A new cell that holds a forced value. A builtin uses it for a result that it passes on or
     /// keeps, where `==` must tell that from the cell which it came out of.
+    #[doc(hidden)]
     #[inline]
     pub fn cell(&self, value: Value) -> Value {
         if value.claim() || value.is_plain() {
             return value;
         }
-        let thunk = self.heap.allocate(2, header(Kind::Done, 0, 0));
-        thunk.set_field(1, value);
-        Value::tagged(thunk, Tag::Thunk)
+        // SAFETY: a `Done` is a thunk with one field.
+        unsafe {
+            let thunk = self.heap.allocate(2, header(Kind::Done, 0, 0));
+            thunk.set_field(1, value);
+            Value::tagged(thunk, Tag::Thunk)
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! Turns one body of a [`Program`] into [`Code`], when it first runs.
 //!
 //! It gives each variable a slot, and works out what each nested function or thunk captures
-//! without linking that too.
+//! without compiling that too. The code trusts those slots: each must lie within the frame, and be
+//! set before it is read.
 
 mod bindings;
 mod calls;
@@ -20,17 +21,17 @@ use crate::source::File;
 use crate::syntax::program::{Kind, NodeId};
 use crate::{Evaluator, Observed, Program, Result, Str};
 
-/// What is known of a variable in the body being linked.
+/// What is known of a variable in the body being compiled.
 #[derive(Clone, Copy, Default)]
 struct Variable {
     slot: Slot,
-    /// Its slot is set by the time that the code being linked runs.
+    /// Its slot is set by the time that the code being compiled runs.
     is_ready: bool,
     /// The search for captures that met it last.
     met_by: u32,
 }
 
-/// Memory that one linking leaves for the next.
+/// Memory that is reused from one body to the next.
 #[derive(Default)]
 pub(crate) struct Scratch {
     /// By the node that binds each.
@@ -39,7 +40,7 @@ pub(crate) struct Scratch {
     captures: Vec<Capture>,
 }
 
-struct Linker<'a> {
+struct Compiler<'a> {
     ev: &'a Evaluator,
     file: &'static File,
     program: &'static Program,
@@ -52,33 +53,33 @@ struct Linker<'a> {
     is_eager: bool,
 }
 
-pub(crate) fn link(ev: &Evaluator, body: &Body) -> Result<Code> {
+pub(crate) fn compile(ev: &Evaluator, body: &Body) -> Result<Code> {
     let (file, arity) = (body.file, usize::from(body.arity));
-    let scratch = &mut *ev.link_scratch.borrow_mut();
+    let scratch = &mut *ev.compile_scratch.borrow_mut();
     let binders = file.program.nodes.len() + file.program.free.len();
     if scratch.variables.len() < binders {
         scratch.variables.resize(binders, Variable::default());
     }
     let is_eager = ev.options.observed < Observed::Thunks;
     let program = &file.program;
-    let mut linker =
-        Linker { ev, file, program, scratch, locals: 0, most_locals: 0, depth: 0, is_eager };
+    let mut compiler =
+        Compiler { ev, file, program, scratch, locals: 0, most_locals: 0, depth: 0, is_eager };
     for (index, capture) in body.captures.iter().enumerate() {
-        linker.place(capture.binder, Slot::captured(index));
+        compiler.place(capture.binder, Slot::captured(index));
     }
     for parameter in body.node..body.node + arity as u32 {
-        let slot = linker.new_local();
-        linker.place(parameter, slot);
+        let slot = compiler.new_local();
+        compiler.place(parameter, slot);
     }
     let inner = match program.node(body.node).kind {
-        Kind::Pattern if arity > 0 => linker.pattern(body.node)?,
-        _ => linker.strict(body.node + arity as u32)?,
+        Kind::Pattern if arity > 0 => compiler.pattern(body.node)?,
+        _ => compiler.strict(body.node + arity as u32)?,
     };
-    Ok(with_locals(&ev.arena, arity, linker.most_locals, linker.code(inner)))
+    Ok(with_locals(&ev.arena, arity, compiler.most_locals, compiler.code(inner)))
 }
 
-impl Linker<'_> {
-    /// Links an expression whose value is needed at once.
+impl Compiler<'_> {
+    /// Compiles an expression whose value is needed at once.
     fn strict(&mut self, id: NodeId) -> Result<Operand> {
         match self.immediate(id)? {
             Some(Lazy::Var(slot)) => return Ok(Operand::Var(slot)),
@@ -178,11 +179,11 @@ impl Linker<'_> {
     /// A chain of `++`, which leans right.
     fn concatenation(&mut self, id: NodeId) -> Result<Operand> {
         let program = self.program;
-        let link = |id| (program.node(id).kind == Kind::Concat).then(|| program.after(id + 1));
-        let length = std::iter::successors(Some(id), |&id| link(id)).count();
+        let rest = |id| (program.node(id).kind == Kind::Concat).then(|| program.after(id + 1));
+        let length = std::iter::successors(Some(id), |&id| rest(id)).count();
         let (mut next, mut pos) = (id, self.file.pos(id));
         let parts = self.ev.arena.try_slice(length, |_| {
-            let Some(right) = link(next) else { return Ok((self.strict(next)?, pos)) };
+            let Some(right) = rest(next) else { return Ok((self.strict(next)?, pos)) };
             let operator = std::mem::replace(&mut next, right);
             pos = self.file.pos(operator);
             Ok((self.strict(operator + 1)?, pos))
@@ -231,12 +232,12 @@ impl Linker<'_> {
     fn each_child<T>(
         &mut self,
         id: NodeId,
-        mut link: impl FnMut(&mut Self, NodeId) -> Result<T>,
+        mut compile: impl FnMut(&mut Self, NodeId) -> Result<T>,
     ) -> Result<&'static [T]> {
         let mut children = self.program.children(id);
         self.ev
             .arena
-            .try_slice(children.clone().count(), |_| link(self, children.next().unwrap_or(id)))
+            .try_slice(children.clone().count(), |_| compile(self, children.next().unwrap_or(id)))
     }
 
     fn operands<const N: usize>(&mut self, id: NodeId) -> Result<[Operand; N]> {

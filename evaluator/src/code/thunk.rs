@@ -1,0 +1,76 @@
+//! Runs a thunk, and puts its result in its place.
+
+use super::Frame;
+use crate::heap::object::{Kind, OLD, OWNER, Object, RUNNING, header};
+use crate::value::Tag;
+use crate::{Error, Evaluator, Pos, Result, Value};
+
+impl Evaluator {
+    /// Evaluates a value as far as its outermost constructor.
+    #[inline(always)]
+    pub fn force(&self, value: Value) -> Result<Value> {
+        match value.object_if(Tag::Thunk) {
+            None => Ok(value),
+            // SAFETY: a `Done` holds its result.
+            Some(thunk) if thunk.kind() == Kind::Done => Ok(unsafe { thunk.field(1) }),
+            // SAFETY: those are the other two kinds of thunk.
+            Some(thunk) => unsafe { self.run_thunk(thunk) },
+        }
+    }
+
+    /// Evaluates a thunk that has no result yet.
+    ///
+    /// # Safety
+    ///
+    /// It is a `Thunk` or an `Apply`.
+    #[inline(never)]
+    unsafe fn run_thunk(&self, thunk: Object) -> Result<Value> {
+        if thunk.flags() & RUNNING != 0 {
+            return Err(infinite_recursion(thunk));
+        }
+        self.safe_point()?;
+        // SAFETY: it is a thunk.
+        unsafe { thunk.set_flag(RUNNING, true) };
+        let result = match thunk.kind() {
+            // SAFETY: a thunk's body takes no arguments.
+            Kind::Thunk => unsafe { thunk.body().code().run(self, Frame::new(thunk, &[])) },
+            // SAFETY: it is the other kind.
+            _ => unsafe { self.run_application(thunk) },
+        };
+        match result {
+            // SAFETY: every thunk has room for a result, and an old one is remembered.
+            Ok(value) => unsafe {
+                if thunk.flags() & OLD != 0 {
+                    self.heap.remember(thunk);
+                }
+                thunk.set_word(0, header(Kind::Done, if value.claim() { OWNER } else { 0 }, 0));
+                thunk.set_field(1, value);
+            },
+            // It will fail again if it is forced again, unless it was only interrupted.
+            // SAFETY: it is still a thunk.
+            Err(_) => unsafe { thunk.set_flag(RUNNING, false) },
+        }
+        result
+    }
+
+    /// Makes a call that was put off.
+    ///
+    /// # Safety
+    ///
+    /// `thunk` is an `Apply`.
+    #[inline(never)]
+    unsafe fn run_application(&self, thunk: Object) -> Result<Value> {
+        let count = thunk.payload() - 1;
+        // SAFETY: it holds the function and then `count` arguments, of which there is at least one.
+        let field = |index: usize| unsafe { thunk.field(1 + index.min(count)) };
+        let arguments: [_; 4] = std::array::from_fn(|index| field(1 + index));
+        self.call(field(0), &arguments[..count])
+    }
+}
+
+#[cold]
+fn infinite_recursion(thunk: Object) -> Error {
+    // SAFETY: this kind has a body.
+    let pos = if thunk.kind() == Kind::Thunk { unsafe { thunk.body() }.pos() } else { Pos::NONE };
+    Error::other("infinite recursion encountered").at(pos)
+}

@@ -69,12 +69,17 @@ impl<'s> Marker<'s> {
         // which a volatile read takes as whatever bits lie there.
         let stack = stack.step_by(8).map(|at| unsafe { (at as *const usize).read_volatile() });
         for word in registers.iter().copied().chain(stack) {
-            // A loop over a slice may keep only the address just past its end.
-            for object in
-                [self.space.containing(word), self.space.before(word)].into_iter().flatten()
-            {
+            // SAFETY: it is the address of an object, and stays the same.
+            let vouched =
+                |object: Object| unsafe { Object::at(stack::vouch_for(object.address())) };
+            // A loop over a slice may keep only the address just past its end. No loop goes over
+            // a thunk, and one that merely lies before a live object may begin an endless list.
+            let before = self.space.before(word).map(vouched);
+            let before =
+                before.filter(|it| !matches!(it.kind(), Kind::Thunk | Kind::Apply | Kind::Done));
+            for object in [self.space.containing(word).map(vouched), before].into_iter().flatten() {
                 // SAFETY: it is the address of an object.
-                unsafe { self.mark_at(stack::vouch_for(object.address())) };
+                unsafe { self.mark_at(object.address()) };
             }
         }
     }

@@ -2,7 +2,7 @@
 //! commands get. None of it needs root.
 //!
 //! A new process must not allocate before it runs its program, since another thread may have held
-//! the allocator's lock. So the parent writes out a list of [steps](steps::Step), and the child
+//! the allocator's lock. So the parent writes out a list of steps, and the child
 //! only makes the system calls.
 
 mod chroot;

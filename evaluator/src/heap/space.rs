@@ -259,8 +259,9 @@ impl Space {
         (*word & bit == 0).then_some(Mark { word, bit })
     }
 
-    /// The object that `address` points into, if there is one.
-    #[inline]
+    /// The object that `address` points into, if there is one. It is inlined so that valgrind,
+    /// which cannot unwind the evaluator's stack, sees `scan_stack` as what reads the padding.
+    #[inline(always)]
     pub fn containing(&self, address: usize) -> Option<Object> {
         let offset = address.wrapping_sub(self.memory.start());
         let block = self.blocks.get(offset / BLOCK)?;
@@ -275,7 +276,7 @@ impl Space {
     }
 
     /// The object that `address` may lie just past the end of.
-    #[inline]
+    #[inline(always)]
     pub fn before(&self, address: usize) -> Option<Object> {
         let starts_block = address.wrapping_sub(self.memory.start()).is_multiple_of(BLOCK);
         self.containing(address.wrapping_sub(1)).filter(|_| !starts_block)

@@ -4,7 +4,7 @@ use clap::{Command, ValueEnum};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use nix_exec_base::Context;
-use nix_exec_builtins::Ending;
+use nix_exec_builtins::Exit;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Kind {
@@ -15,7 +15,7 @@ pub enum Kind {
 }
 
 /// Writes the man page of `command`, or its completions for a shell, to standard output.
-pub fn print(kind: Kind, mut command: Command) -> Result<(), Ending> {
+pub fn print(kind: Kind, mut command: Command) -> Result<(), Exit> {
     let name = command.get_name().to_owned();
     let mut text = Vec::new();
     match kind {

@@ -1,33 +1,31 @@
-//! What the programs `nix-exec` and `nix-script` share. It is no interface: to embed the evaluator,
-//! use `nix-exec-builtins`.
-#![doc(hidden)]
+//! Runs programs written in the Nix language, inside a Rust program.
+//!
+//! An [`Engine`] holds settings and the effects that you add to `lib.io`. It evaluates an expression
+//! or runs a `{ args, lib }:` script, and gives the result as any type that serde can read, or else
+//! an [`EngineError`]. Each call has an evaluator of its own, and nothing of that outlives it.
+//!
+//! ```
+//! use nix_exec::Engine;
+//!
+//! let engine = Engine::new()?
+//!     .setting("store", "dummy://")
+//!     .effect("double", |n: i64| n.checked_mul(2).ok_or("it is too large"));
+//!
+//! assert_eq!(engine.evaluate::<Vec<i64>>("map (n: n + 1) [ 1 2 ]")?, [2, 3]);
+//! assert_eq!(engine.run::<i64>("{ args, lib }: lib.io.double 21", &[])?, 42);
+//! # Ok::<(), nix_exec::EngineError>(())
+//! ```
 
+pub use nix_exec_builtins::{Engine, EngineError};
+
+// The rest is what the programs `nix-exec` and `nix-script` share, and is no interface.
+#[doc(hidden)]
 pub mod generate;
-mod memory;
+#[doc(hidden)]
+pub mod memory;
+#[doc(hidden)]
 pub mod options;
+mod program;
 
-use std::io::{ErrorKind, Write};
-use std::process::ExitCode;
-
-use nix_exec_builtins::Ending;
-use nix_exec_io_monad::{Stop, die_of};
-use nix_exec_store::Context;
-
-/// Writes a program's whole answer to standard output. A reader that has gone is no error.
-pub fn print(text: &[u8]) -> Result<(), Ending> {
-    match std::io::stdout().write_all(text) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written.context(|| "writing to standard output")?),
-    }
-}
-
-/// Reports how the work ended, and ends the program likewise.
-pub fn conclude(outcome: Result<(), Ending>) -> ExitCode {
-    let Err(Ending { report, stop, .. }) = outcome else { return ExitCode::SUCCESS };
-    // If standard error is closed, the status is all that can be said.
-    _ = std::io::stderr().write_all(&report);
-    match stop {
-        Stop::Exit(status) => status.into(),
-        Stop::Signal(signal) => die_of(signal),
-    }
-}
+#[doc(hidden)]
+pub use program::{conclude, print};

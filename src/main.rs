@@ -7,6 +7,9 @@ mod tools;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
+#[global_allocator]
+static ALLOCATOR: nix_exec::memory::Allocator = nix_exec::memory::Allocator;
+
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let outcome = match tools::chosen(&arguments) {
@@ -15,7 +18,7 @@ fn main() -> ExitCode {
             bridge::main(&arguments[2..])
         }
         Ok(None) => script::main(arguments),
-        Err(ending) => Err(ending),
+        Err(exit) => Err(exit),
     };
     nix_exec::conclude(outcome)
 }

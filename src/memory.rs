@@ -4,10 +4,8 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
-struct Allocator;
-
-#[global_allocator]
-static ALLOCATOR: Allocator = Allocator;
+/// Each program makes it the global one. An embedder keeps its own.
+pub struct Allocator;
 
 const HUGE_PAGE: usize = 2 << 20;
 

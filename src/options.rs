@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, Id, Parser};
 use nix_exec_base::settings::{Flag, near_name};
 use nix_exec_base::{Config, Level, Log, Settings};
-use nix_exec_builtins::{Ending, Setup};
+use nix_exec_builtins::{Exit, Setup};
 
 /// Parses a command line. `--help` and `--version` end the program with status 0, a mistake with 1.
 pub fn parse<T: Parser>(arguments: Vec<OsString>) -> T {
@@ -80,7 +80,7 @@ pub struct NixOptions {
 
 impl NixOptions {
     /// The settings of the files and the environment with these flags on top, and the log.
-    pub fn config(&self) -> Result<Config, Ending> {
+    pub fn config(&self) -> Result<Config, Exit> {
         let mut settings = Settings::load()?;
         let level = Level::from_number(
             Level::Info as i64 + i64::from(self.verbose) - i64::from(self.quiet),

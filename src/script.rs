@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser, ValueHint};
-use nix_exec_builtins::{Ending, evaluate, load_file, parse_text, resolve_argument, run_script};
+use nix_exec_builtins::{Exit, evaluate, load_file, parse_text, resolve_argument, run_script};
 
 use nix_exec::generate;
 use nix_exec::options::{self, NixOptions};
@@ -65,7 +65,7 @@ fn must_come_first(_: &str) -> Result<String, &'static str> {
     Err("'--as' must come first, with all options after the tool's name")
 }
 
-pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
+pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let Flags { mut command, is_text, trace_io, print_prefix, generate, nix, .. } =
         options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
     if let Some(kind) = generate {

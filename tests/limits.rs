@@ -118,7 +118,7 @@ fn json_may_be_nested_up_to_its_limit() {
     };
     assert_eq!(depth_of(100_000, "1").succeeds(), "1\n");
     assert_contains(&depth_of(100_001, "1").fails_with(1), "the limit is 100000");
-    assert_contains(&depth_of(100_000, "x").fails_with(1), "line 1 column 100001");
+    assert_contains(&depth_of(100_000, "x").fails_with(1), "line 1, column 100001");
 }
 
 #[test]

@@ -45,6 +45,7 @@ struct Details {
     /// Innermost first, each with where it was taken.
     trace: Vec<(Step, Pos)>,
     cause: Option<Box<dyn Any + Send>>,
+    source: Option<Box<dyn std::error::Error + Send>>,
 }
 
 /// A failure. It holds no values, so it may cross threads and outlive its evaluator; but only
@@ -63,6 +64,7 @@ impl Error {
             hint: None,
             trace: Vec::new(),
             cause: None,
+            source: None,
         }))
     }
 
@@ -70,6 +72,15 @@ impl Error {
     #[cold]
     pub fn other(message: impl Into<BString>) -> Self {
         Self::new(ErrorKind::Other, message)
+    }
+
+    /// Another crate's error, which stays its [`source`](std::error::Error::source).
+    #[cold]
+    #[doc(hidden)]
+    pub fn wrapping(source: impl std::error::Error + Send + 'static) -> Self {
+        let mut error = Self::other(source.to_string());
+        error.0.source = Some(Box::new(source));
+        error
     }
 
     /// Says where it happened, unless that is known already.
@@ -156,7 +167,11 @@ impl std::fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&**self.0.source.as_ref()?)
+    }
+}
 
 /// Adds to the error of a [`Result`].
 pub trait ResultExt {

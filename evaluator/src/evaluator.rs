@@ -1,6 +1,6 @@
 //! The evaluator's state, and what it asks of the world.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -112,6 +112,7 @@ pub struct Evaluator {
     pub(crate) files: RefCell<Files>,
     pub(crate) compile_scratch: RefCell<compile::Scratch>,
     kept: RefCell<RootVec>,
+    locals: RefCell<Vec<(TypeId, &'static dyn Any)>>,
     pub(crate) arena: Arena,
 }
 
@@ -171,6 +172,7 @@ impl Evaluator {
             globals: RefCell::default(),
             files: RefCell::default(),
             compile_scratch: RefCell::default(),
+            locals: RefCell::default(),
             kept: RefCell::new(heap.root_vec()),
             heap,
             arena,
@@ -184,6 +186,30 @@ impl Evaluator {
     pub fn host<H: Host>(&self) -> Option<&H> {
         let host: &dyn Any = &*self.host;
         host.downcast_ref()
+    }
+
+    /// State that builtins keep with this evaluator, one of each type. It is made when first used.
+    #[inline]
+    #[doc(hidden)]
+    pub fn local<T: Any + Default>(&self) -> &T {
+        self.provided().unwrap_or_else(|| self.provide(T::default()))
+    }
+
+    /// Sets the [`local`](Self::local) state of a type that has none yet.
+    #[doc(hidden)]
+    pub fn provide<T: Any>(&self, state: T) -> &T {
+        let state = self.arena.own(state);
+        self.locals.borrow_mut().push((TypeId::of::<T>(), state));
+        state
+    }
+
+    /// The [`local`](Self::local) state of a type, if there is any.
+    #[inline]
+    #[doc(hidden)]
+    pub fn provided<T: Any>(&self) -> Option<&T> {
+        let &(_, state) =
+            self.locals.borrow().iter().find(|(kind, _)| *kind == TypeId::of::<T>())?;
+        state.downcast_ref()
     }
 
     /// The options that it was made with.

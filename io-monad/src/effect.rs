@@ -115,6 +115,8 @@ pub enum Action {
     Run(Value),
     /// Let other fibers run for this long, then yield `null`.
     Sleep(Duration),
+    /// Let other fibers run for this long, then go on with this.
+    Delay(Duration, Continuation),
     /// Let other fibers run until this is done.
     Wait(Job),
 }
@@ -122,6 +124,10 @@ pub enum Action {
 impl Action {
     /// Yield `null`.
     pub const DONE: Self = Self::Yield(Value::NULL);
+}
+
+pub(crate) fn finish_with(then: Continuation) -> Finish {
+    Box::new(|ev, _| then(ev))
 }
 
 impl From<Value> for Action {
@@ -136,6 +142,7 @@ impl From<Job> for Action {
     }
 }
 
+type Continuation = Box<dyn FnOnce(&Evaluator) -> Result<Action>>;
 pub(crate) type Product = Box<dyn Any + Send>;
 pub(crate) type Finish = Box<dyn FnOnce(&Evaluator, Product) -> Result<Action>>;
 

@@ -21,9 +21,9 @@ use nix_exec_evaluator::{
     Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Value,
 };
 
-use crate::effect::{Action, Effect, Finish, Job, Product, duration};
+use crate::effect::{Action, Effect, Finish, Job, Product, duration, finish_with};
 use crate::error::{Failure, cancellation, prevailing};
-use crate::runtime::{Exposure, Runtime};
+use crate::runtime::{CancelScope, Runtime};
 use crate::steps::do_step;
 use crate::value::{Form, Io, no_io_value};
 
@@ -44,7 +44,8 @@ pub(crate) enum Pause {
     Ended(Result<Value>),
     /// Its turn is over.
     Preempted(Step),
-    Sleep(Duration),
+    /// Without a way to finish, it then yields `null`.
+    Sleep(Duration, Option<Finish>),
     Wait(Job),
     Parallel {
         limit: usize,
@@ -103,7 +104,7 @@ pub(crate) struct Fiber {
     pub values: RootVec,
     effect: Option<InFlight>,
     /// What may cancel it while it is not shielded.
-    exposure: Exposure,
+    scope: CancelScope,
     pub is_cancelled: bool,
     /// How many acquisitions are under way. They are cancelled only where they wait, so that
     /// nothing is acquired and then forgotten.
@@ -115,13 +116,13 @@ pub(crate) struct Fiber {
 type Flow = ControlFlow<Pause, Step>;
 
 impl Fiber {
-    pub fn new(ev: &Evaluator, exposure: Exposure) -> Self {
+    pub fn new(ev: &Evaluator, scope: CancelScope) -> Self {
         let (frames, values) = (Vec::new(), ev.root_vec());
         Self {
             frames,
             values,
             effect: None,
-            exposure,
+            scope,
             is_cancelled: false,
             acquiring: 0,
             releasing: 0,
@@ -134,20 +135,20 @@ impl Fiber {
     }
 
     /// What may cancel the things that it waits for.
-    pub fn exposure_while_waiting(&self) -> Exposure {
-        if self.is_interruptible() { self.exposure } else { Exposure::NONE }
+    pub fn scope_while_waiting(&self) -> CancelScope {
+        if self.is_interruptible() { self.scope } else { CancelScope::NONE }
     }
 
     fn is_shielded(&self) -> bool {
         self.acquiring + self.releasing > 0
     }
 
-    fn publish_exposure(&self, runtime: &Runtime) {
-        runtime.expose(if self.is_shielded() { Exposure::NONE } else { self.exposure });
+    fn publish_scope(&self, runtime: &Runtime) {
+        runtime.enter_scope(if self.is_shielded() { CancelScope::NONE } else { self.scope });
     }
 
     pub fn resume(&mut self, ev: &Evaluator, runtime: &Runtime, mut step: Step) -> Pause {
-        self.publish_exposure(runtime);
+        self.publish_scope(runtime);
         self.values.shrink();
         self.frames.shrink_to(1024 + 4 * self.frames.len());
         let mut turn = TURN;
@@ -238,10 +239,11 @@ impl Fiber {
                 ev.force_function(b).map_err(|error| error.with_context(why))?;
                 runtime.catch_signals(ev)?;
                 self.acquiring += 1;
-                self.publish_exposure(runtime);
+                self.publish_scope(runtime);
                 Step::Run(self.descend(a, Kind::Acquire, pos, [b, c]), pos)
             }
             Form::When if ev.force_bool(a)? => Step::Run(b, pos),
+            Form::When => Step::Yield(Value::NULL),
             Form::Fail => return Err(Failure("fail").error(&*ev.coerce(a, Coercion::IN_PLACE)?)),
             Form::Sequence | Form::MapM => {
                 let (function, items) = match io.form {
@@ -276,10 +278,13 @@ impl Fiber {
                 let effect = Effect::from_handle(a);
                 let started = runtime.observer.wants_effects().then(Instant::now);
                 self.effect = Some(InFlight { name: effect.name(), pos, started });
+                runtime.effect_position.set(pos);
                 let action = effect.perform(ev, [b, c, d])?;
                 return Ok(self.act(action));
             }
-            _ => Step::Yield(Value::NULL),
+            Form::Unit | Form::Bind | Form::Map | Form::Join | Form::Try => {
+                unreachable!("`start` runs these itself")
+            }
         }))
     }
 
@@ -289,7 +294,8 @@ impl Fiber {
             Action::Run(io) => {
                 Continue(Step::Run(io, self.effect.take().map_or(Pos::NONE, |effect| effect.pos)))
             }
-            Action::Sleep(duration) => Break(Pause::Sleep(duration)),
+            Action::Sleep(duration) => Break(Pause::Sleep(duration, None)),
+            Action::Delay(duration, then) => Break(Pause::Sleep(duration, Some(finish_with(then)))),
             Action::Wait(job) => Break(Pause::Wait(job)),
         }
     }
@@ -343,14 +349,14 @@ impl Fiber {
                 let [release, body] = self.take(base);
                 self.push(Kind::Use, pos, [release, value]);
                 self.acquiring -= 1;
-                self.publish_exposure(runtime);
+                self.publish_scope(runtime);
                 Ok(Step::Run(ev.delay(body, [value]), pos))
             }
             Kind::Use => Ok(self.release(ev, runtime, pos, base, Ok(value))),
             Kind::Release(error) => {
                 let [result] = self.take(base);
                 self.releasing -= 1;
-                self.publish_exposure(runtime);
+                self.publish_scope(runtime);
                 error.map_or(Ok(Step::Yield(result)), Err)
             }
         }
@@ -380,7 +386,7 @@ impl Fiber {
                 }
                 _ => {}
             }
-            self.publish_exposure(runtime);
+            self.publish_scope(runtime);
         }
         Break(Pause::Ended(Err(error)))
     }
@@ -397,7 +403,7 @@ impl Fiber {
         let result = *outcome.as_ref().unwrap_or(&Value::NULL);
         self.push(Kind::Release(outcome.err()), pos, [result]);
         self.releasing += 1;
-        self.publish_exposure(runtime);
+        self.publish_scope(runtime);
         Step::Run(ev.delay(release, [resource]), pos)
     }
 

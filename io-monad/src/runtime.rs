@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
-use crate::effect::Action;
+use crate::effect::{Action, finish_with};
 use crate::error::{Failure, Stop, no_thread};
 use crate::fiber::{Pause, Step};
 use crate::scheduler::Scheduler;
@@ -37,19 +37,19 @@ impl Observer for Unobserved {}
 
 /// What may cancel a fiber from outside its run.
 #[derive(Clone, Copy)]
-pub(crate) struct Exposure {
+pub(crate) struct CancelScope {
     pub deadline: Option<Instant>,
     signals: bool,
 }
 
-impl Exposure {
+impl CancelScope {
     pub const NONE: Self = Self { deadline: None, signals: false };
 
     pub fn until(self, deadline: Option<Instant>) -> Self {
         Self { deadline: self.deadline.into_iter().chain(deadline).min(), ..self }
     }
 
-    pub fn strikes(self) -> bool {
+    pub fn is_triggered(self) -> bool {
         self.signals && signals::received().is_some()
             || self.deadline.is_some_and(|deadline| deadline <= Instant::now())
     }
@@ -71,9 +71,10 @@ pub struct Runtime {
     pub(crate) observer: Box<dyn Observer>,
     owns_signals: bool,
     /// That of the fiber which is running.
-    exposure: Rc<Cell<Exposure>>,
+    scope: Rc<Cell<CancelScope>>,
     /// The innermost run is the program's own, with no builtin under way around it.
     is_outermost: Cell<bool>,
+    pub(crate) effect_position: Cell<Pos>,
     alarm: OnceCell<Alarm>,
     watchdog: OnceCell<Watchdog>,
 }
@@ -81,12 +82,13 @@ pub struct Runtime {
 impl Runtime {
     /// A runtime that leaves signals alone.
     pub fn new(observer: impl Observer + 'static) -> Self {
-        let (observer, exposure) = (Box::new(observer), Rc::new(Cell::new(Exposure::NONE)));
+        let (observer, scope) = (Box::new(observer), Rc::new(Cell::new(CancelScope::NONE)));
         Self {
             observer,
             owns_signals: false,
-            exposure,
+            scope,
             is_outermost: Cell::new(false),
+            effect_position: Cell::new(Pos::NONE),
             alarm: OnceCell::new(),
             watchdog: OnceCell::new(),
         }
@@ -96,7 +98,7 @@ impl Runtime {
     /// end it with [`Stop::Signal`]. Only one runtime in a process can have them.
     pub fn owning_signals(mut self) -> Self {
         self.owns_signals = true;
-        self.exposure.set(Exposure { deadline: None, signals: true });
+        self.scope.set(CancelScope { deadline: None, signals: true });
         self
     }
 
@@ -108,6 +110,7 @@ impl Runtime {
 
     /// As [`run`](Self::run), for the IO value that is the program. The caller keeps to the rule of
     /// [`Evaluator::rest_point`], so that names and contexts can be freed between its steps.
+    #[doc(hidden)]
     pub fn run_main(&self, ev: &Evaluator, io: Value) -> Result<Value> {
         ev.forget_the_past();
         self.schedule(ev, Pause::Preempted(Step::Run(io, ev.call_site())), true)
@@ -123,9 +126,18 @@ impl Runtime {
         match action {
             Action::Yield(value) => Ok(value),
             Action::Run(io) => self.run(ev, io),
-            Action::Sleep(duration) => self.schedule(ev, Pause::Sleep(duration), false),
+            Action::Sleep(duration) => self.schedule(ev, Pause::Sleep(duration, None), false),
+            Action::Delay(duration, then) => {
+                self.schedule(ev, Pause::Sleep(duration, Some(finish_with(then))), false)
+            }
             Action::Wait(job) => self.schedule(ev, Pause::Wait(job), false),
         }
+    }
+
+    /// Where the script made the effect that was begun last.
+    #[doc(hidden)]
+    pub fn effect_position(&self) -> Pos {
+        self.effect_position.get()
     }
 
     /// The signal that has asked the program to end, if one has.
@@ -135,21 +147,21 @@ impl Runtime {
 
     #[inline(never)]
     fn schedule(&self, ev: &Evaluator, first: Pause, is_outermost: bool) -> Result<Value> {
-        let (outer, current) = (self.exposure.get(), self.exposure.clone());
-        ev.filter_interrupts(move || current.get().strikes());
+        let (outer, current) = (self.scope.get(), self.scope.clone());
+        ev.filter_interrupts(move || current.get().is_triggered());
         let was_outermost = self.is_outermost.replace(is_outermost);
         let outcome = Scheduler::run(ev, self, outer, first);
         self.is_outermost.set(was_outermost);
-        self.exposure.set(outer);
-        if outer.strikes() {
+        self.scope.set(outer);
+        if outer.is_triggered() {
             // The interrupt may have been spent on a fiber in here, which it was not meant for.
             ev.interrupter().interrupt();
         }
         outcome
     }
 
-    pub(crate) fn expose(&self, exposure: Exposure) {
-        self.exposure.set(exposure);
+    pub(crate) fn enter_scope(&self, scope: CancelScope) {
+        self.scope.set(scope);
     }
 
     pub(crate) fn alarm(&self) -> Result<Alarm> {

@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use crate::effect::{Finish, Job, Product};
 use crate::error::{Failure, cancellation, is_cancellation, no_thread, prevailing};
 use crate::fiber::{Fiber, Pause, Step};
-use crate::runtime::{Exposure, Runtime};
+use crate::runtime::{CancelScope, Runtime};
 
 /// Never used twice.
 type Id = u64;
@@ -34,7 +34,7 @@ enum State {
     /// The step's value, if it has one, is also on top of the fiber's values.
     Ready(Step),
     Running,
-    Sleeping(Instant),
+    Sleeping(Instant, Option<Finish>),
     Working {
         ticket: Id,
         finish: Finish,
@@ -68,7 +68,7 @@ pub(crate) struct Scheduler<'a> {
     ev: &'a Evaluator,
     runtime: &'a Runtime,
     /// What may cancel the whole run, from outside.
-    exposure: Exposure,
+    scope: CancelScope,
     tasks: FxHashMap<Id, Task>,
     next_id: Id,
     ready: VecDeque<Id>,
@@ -85,14 +85,14 @@ impl<'a> Scheduler<'a> {
     pub fn run(
         ev: &'a Evaluator,
         runtime: &'a Runtime,
-        exposure: Exposure,
+        scope: CancelScope,
         first: Pause,
     ) -> Result<Value> {
         let (tasks, ready, timers) = Default::default();
         let mut this = Self {
             ev,
             runtime,
-            exposure,
+            scope,
             tasks,
             next_id: 1,
             ready,
@@ -104,7 +104,7 @@ impl<'a> Scheduler<'a> {
         };
         this.tasks.insert(
             ROOT,
-            Task { fiber: Fiber::new(ev, exposure), state: State::Running, parent: None },
+            Task { fiber: Fiber::new(ev, scope), state: State::Running, parent: None },
         );
         this.paused(ROOT, first);
         let mut has_begun = false;
@@ -128,7 +128,7 @@ impl<'a> Scheduler<'a> {
     fn wait(&mut self) {
         let (ev, start) = (self.ev, Instant::now());
         let is_cancelled = self.task(ROOT).fiber.is_cancelled;
-        let deadline = self.exposure.deadline.filter(|_| !is_cancelled);
+        let deadline = self.scope.deadline.filter(|_| !is_cancelled);
         let timer = self.timers.first().map(|timer| timer.0);
         let collection =
             (self.has_run && ev.may_hold_much_garbage()).then(|| start + self.patience);
@@ -177,10 +177,10 @@ impl<'a> Scheduler<'a> {
             Pause::Ended(outcome) => return self.ended(id, outcome),
             Pause::Preempted(step) => return self.wake(id, step),
             _ if must_not_wait => Err(cancellation()),
-            Pause::Sleep(duration) => {
+            Pause::Sleep(duration, finish) => {
                 let until = Instant::now() + duration;
                 self.timers.insert((until, id));
-                self.task(id).state = State::Sleeping(until);
+                self.task(id).state = State::Sleeping(until, finish);
                 Ok(())
             }
             Pause::Wait(job) => self.start_job(id, job),
@@ -247,8 +247,7 @@ impl<'a> Scheduler<'a> {
                 }
                 return;
             };
-            let exposure =
-                fiber.exposure_while_waiting().until(group.timeout.map(|timeout| timeout.1));
+            let scope = fiber.scope_while_waiting().until(group.timeout.map(|timeout| timeout.1));
             let (parent, pos) = (Some((id, group.started)), group.pos);
             // Else a loop under `timeout` would keep its first turn, and all that follow, alive.
             fiber.values.set(group.base + group.started, Value::NULL);
@@ -256,7 +255,7 @@ impl<'a> Scheduler<'a> {
             group.running.insert(child);
             self.tasks.insert(
                 child,
-                Task { fiber: Fiber::new(ev, exposure), state: State::Running, parent },
+                Task { fiber: Fiber::new(ev, scope), state: State::Running, parent },
             );
             self.wake(child, Step::Run(io, pos));
         }
@@ -316,7 +315,7 @@ impl<'a> Scheduler<'a> {
             }
             match state {
                 State::Ready(_) | State::Running => {}
-                &mut State::Sleeping(until) => {
+                &mut State::Sleeping(until, _) => {
                     self.timers.remove(&(until, id));
                     self.wake(id, Step::Raise(cancellation()));
                 }
@@ -335,7 +334,7 @@ impl<'a> Scheduler<'a> {
 
     /// Acts on what has happened outside: signals, the clock, and jobs that have ended.
     fn attend(&mut self) {
-        if self.exposure.strikes() {
+        if self.scope.is_triggered() {
             self.cancel([ROOT].into());
         }
         while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {
@@ -345,7 +344,10 @@ impl<'a> Scheduler<'a> {
                     let message = format!("timed out after {} s", after.as_secs_f64());
                     self.fail_group(id, Failure("timeout").error(message).at(pos));
                 }
-                State::Sleeping(_) => self.wake(id, Step::Yield(Value::NULL)),
+                State::Sleeping(_, ref mut finish) => {
+                    let finish = finish.take().map(|finish| Step::Finish(finish, Box::new(())));
+                    self.wake(id, finish.unwrap_or(Step::Yield(Value::NULL)));
+                }
                 _ => {}
             }
         }

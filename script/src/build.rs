@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use nix_exec_builtins::{Session, StoreResult, find_file, load_file, select};
+use nix_exec_builtins::{IntoEval, Session, find_file, load_file, select};
 use nix_exec_evaluator::{Error, ErrorKind, Evaluator, Origin, Result, Value, View};
 use nix_exec_store::{DerivingPath, OutputName, StorePath};
 
@@ -41,10 +41,10 @@ pub(crate) fn build(
             select::auto_call(ev, function, ev.force_attrs(ev.attrs_builder().finish(ev))?)?,
         )?
     };
-    let store = session.store().store().evaluated()?.clone();
+    let store = session.store().store().into_eval()?.clone();
     let target = DerivingPath::from(derivation).output(output.clone()).into();
     let mut built =
-        session.blocking(ev, move |cancel| store.realise(&[target], cancel).evaluated())?;
+        session.blocking(ev, move |cancel| store.realise(&[target], cancel).into_eval())?;
     let path = built.first_mut().and_then(|outputs| outputs.remove(&output));
     path.ok_or_else(|| Error::other(format!("the build made no output '{output}'")))
 }

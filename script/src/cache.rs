@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use nix_exec_base::Result;
 use nix_exec_base::settings::xdg_home;
-use nix_exec_builtins::{Ending, Session, Setup, StoreResult, evaluate};
+use nix_exec_builtins::{Exit, IntoEval, Session, Setup, evaluate};
 use nix_exec_store::{Store, open_candidates};
 
 use crate::entry::{Slot, digest};
@@ -35,12 +35,7 @@ impl Cache {
     }
 
     /// The script's program. If it is cached, no database is opened and nothing is evaluated.
-    pub fn program(
-        &self,
-        script: &Script,
-        goal: Goal,
-        mut setup: Setup,
-    ) -> Result<Program, Ending> {
+    pub fn program(&self, script: &Script, goal: Goal, mut setup: Setup) -> Result<Program, Exit> {
         let recipe = script.recipe(goal)?;
         let system = setup.config.settings.system();
         let own_key = own_key(script, goal, &recipe, &system)?;
@@ -65,7 +60,7 @@ impl Cache {
         };
         evaluate(setup, |ev| {
             let output = build::build(ev, script, &recipe, &host)?;
-            let store = &**Session::of(ev).store().store().evaluated()?;
+            let store = &**Session::of(ev).store().store().into_eval()?;
             let is_it = |other: &dyn Store| other.real_dir() == store.real_dir();
             // A script that was saved meanwhile may have been built in either state.
             let is_unchanged =
@@ -78,7 +73,7 @@ impl Cache {
                     Slot::new(&self.folder, store, script, goal).fill(key, output, access)?;
                 Program::load(store, script, &recipe, entry)
             };
-            fill().evaluated()
+            fill().into_eval()
         })
     }
 }

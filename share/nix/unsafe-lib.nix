@@ -290,16 +290,26 @@ let
   # Text whose derivations Nix is not to build.
   inert = x: if builtins.isString x || isAttrs x then builtins.unsafeDiscardStringContext x else x;
 
+  # Each effect of `lib.io`: how many arguments it takes, and how it crosses.
+  effects = bridge [ "effects" ];
+
+  function =
+    name:
+    { arity, crossing }:
+    let
+      request =
+        {
+          Plain = effect "io.${name}";
+          Inert = arguments: effect "io.${name}" (map inert arguments);
+          Never = _: fatal (cannotCross "'${name}'");
+        }
+        .${crossing};
+      taking = taken: if length taken == arity then request taken else next: taking (taken ++ [ next ]);
+    in
+    taking [ ];
+
   io =
-    forNames [ "readLine" "readStdin" "cwd" "now" ] (name: effect "io.${name}" [ ])
-    // forNames [ "print" "println" "eprintln" ] (name: text: effect "io.${name}" [ (inert text) ])
-    // forNames [
-      "readFile" "readDir" "pathExists" "mkdir" "remove" "removeTree" "getEnv" "sleep"
-      "run" "capture" "build" "addDerivation" "http"
-    ] (name: a: effect "io.${name}" [ a ])
-    // forNames [ "writeFile" "appendFile" "rename" "symlink" "copyClosure" ] (
-      name: a: b: effect "io.${name}" [ a b ]
-    )
+    builtins.mapAttrs function effects
     // {
       showDerivation = x: effect "io.showDerivation" [ x.drvPath or x ];
       # The new name keeps the folder from being removed when the first effect ends.
@@ -307,7 +317,6 @@ let
         lib.io.withTempDir (new: lib.map (_: new + "-kept") (lib.io.rename new (new + "-kept")))
       '') io.removeTree;
       exit = status: fatal (cannotCross "'exit ${toString status}'");
-      exec = _: fatal (cannotCross "'exec'");
     };
 
   portable = {

@@ -9,8 +9,11 @@ use clap::{Args, CommandFactory, Parser, ValueHint};
 use nix_exec::options::{self, NixOptions};
 use nix_exec::{generate, print};
 use nix_exec_base::{Context, Error};
-use nix_exec_builtins::Ending;
+use nix_exec_builtins::Exit;
 use nix_exec_script::{Cache, Directives, Expression, Goal, Script, ShellOptions};
+
+#[global_allocator]
+static ALLOCATOR: nix_exec::memory::Allocator = nix_exec::memory::Allocator;
 
 const AFTER_HELP: &str = "\
 A script says how it is built in lines that begin with #!:
@@ -146,7 +149,7 @@ fn main() -> ExitCode {
     nix_exec::conclude(run(flags))
 }
 
-fn run(mut flags: Flags) -> Result<(), Ending> {
+fn run(mut flags: Flags) -> Result<(), Exit> {
     if let Some(kind) = flags.generate {
         return generate::print(kind, Flags::command());
     }

@@ -3,6 +3,7 @@
 //! ```text
 //! nix-exec --bridge 1 stage TOKEN PIECE    keeps a piece of a long request; answers with a token
 //! nix-exec --bridge 1 run TOKEN PIECE      runs the request, which ends with this piece
+//! nix-exec --bridge 1 effects              answers with the table of effects
 //! ```
 //!
 //! The first token is empty. A request is the source of an IO value, with `lib` in scope. Nix
@@ -17,19 +18,20 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use nix_exec_builtins::{Ending, evaluate, parse_text, run_script};
+use nix_exec_base::Context;
+use nix_exec_builtins::{Exit, effect_table, evaluate, parse_text, run_script};
 use nix_exec_evaluator::{Error, Evaluator, Result, Value, View, write_string};
 use nix_exec_io_monad::Stop;
-use nix_exec_store::Context;
 
 use nix_exec::options::NixOptions;
 
 const STAGE_PREFIX: &str = "nix-exec-request-";
 
-pub fn main(arguments: &[OsString]) -> Result<(), Ending> {
+pub fn main(arguments: &[OsString]) -> Result<(), Exit> {
     let mut answers =
         File::from(io::stdout().as_fd().try_clone_to_owned().context(|| "answering Nix")?);
     let answer = match arguments {
+        [version, verb] if version == "1" && verb == "effects" => effect_table().into(),
         [version, verb, token, piece] if version == "1" && verb == "stage" => {
             literal(stage(token, piece).context(|| "keeping a long request")?.as_encoded_bytes())
         }
@@ -41,7 +43,7 @@ pub fn main(arguments: &[OsString]) -> Result<(), Ending> {
         _ => {
             let advice = "use the one below 'nix-exec --print-prefix'";
             let message = format!("'--bridge' serves only this version's unsafe-lib.nix; {advice}");
-            return Err(Ending::failed(message, 1));
+            return Err(Exit::failed(message, 1));
         }
     };
     Ok(answers.write_all(&answer).context(|| "answering Nix")?)
@@ -69,7 +71,7 @@ fn unstage(token: &OsStr) -> io::Result<Vec<u8>> {
     fs::read(&path).and_then(|staged| fs::remove_file(path).and(Ok(staged)))
 }
 
-fn run(script: Vec<u8>) -> Result<Vec<u8>, Ending> {
+fn run(script: Vec<u8>) -> Result<Vec<u8>, Exit> {
     let options = NixOptions::default();
     let mut config = options.config()?;
     caller::adopt_settings(&mut config.settings);

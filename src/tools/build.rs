@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use nix_exec_base::{Cancel, Result};
-use nix_exec_builtins::{Ending, Session, StoreResult, evaluate, select};
+use nix_exec_builtins::{Exit, IntoEval, Session, evaluate, select};
 use nix_exec_store::{OutputsSpec, Store, Target};
 
 use super::expressions::Expressions;
@@ -39,7 +39,7 @@ pub struct Flags {
     nix: NixOptions,
 }
 
-pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
+pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let Flags { mut expressions, out_link, no_out_link, dry_run, show_builds, nix } =
         options::parse(arguments);
     let config = show_builds.apply(nix.config()?);
@@ -48,7 +48,7 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
         let session = Session::of(ev);
         let mut targets = Vec::new();
         if !expressions.are_text {
-            let store = session.store().unflushed().evaluated()?;
+            let store = session.store().unflushed().into_eval()?;
             expressions.inputs.retain(|input| match parse_target(store.as_ref(), input) {
                 Ok(target @ Target::Outputs(..)) => {
                     targets.push(target);
@@ -67,7 +67,7 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
             })?;
         }
         let (store, log) =
-            (session.store().store().evaluated()?.clone(), session.config().log.clone());
+            (session.store().store().into_eval()?.clone(), session.config().log.clone());
         let links = (!no_out_link).then(|| Links::new(out_link));
         let built = session.blocking(ev, move |cancel| {
             Ok(match dry_run {

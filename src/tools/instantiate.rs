@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use clap::Parser;
 use nix_exec_builtins::{
-    Ending, Session, StoreResult, XmlStyle, evaluate, find_file, select, to_json, to_xml,
+    Exit, IntoEval, Session, XmlStyle, evaluate, find_file, select, to_json, to_xml,
 };
 use nix_exec_evaluator::{Coercion, Evaluator, Observed, Result, Value};
 use nix_exec_store::OutputName;
@@ -78,7 +78,7 @@ struct Format {
     no_location: bool,
 }
 
-pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
+pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let Flags {
         expressions,
         parse,
@@ -124,14 +124,14 @@ fn instantiate(ev: &Evaluator, expressions: &Expressions, rooting: &Rooting) -> 
         select::derivations(ev, value, arguments).map(|found| derivations.extend(found))
     })?;
     let session = Session::of(ev);
-    let (store, mut links) = (session.store().store().evaluated()?, rooting.links());
+    let (store, mut links) = (session.store().store().into_eval()?, rooting.links());
     if !derivations.is_empty() {
         rooting.warn_if_unrooted(&session.config().log);
     }
     for (path, name) in derivations {
         let shown: OsString = match &mut links {
             Some(links) => {
-                links.add(store.as_ref(), &path, &OutputName::OUT, &path).evaluated()?.into()
+                links.add(store.as_ref(), &path, &OutputName::OUT, &path).into_eval()?.into()
             }
             None => store.dir().print(&path).into(),
         };
@@ -163,7 +163,7 @@ impl Format {
             (ev.print(if strict { ev.force_deeply(value)? } else { value })?, "\n")
         };
         // Whoever reads a store path may use it at once.
-        Session::of(ev).store().flush().evaluated()?;
+        Session::of(ev).store().flush().into_eval()?;
         output(&[&text, end.as_bytes()])
     }
 }

@@ -10,10 +10,10 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::path::Path;
 
-use nix_exec_builtins::{Ending, write_error};
+use nix_exec_builtins::{Exit, write_error};
 
 /// It gets its own name, then its flags.
-type Tool = fn(Vec<OsString>) -> Result<(), Ending>;
+type Tool = fn(Vec<OsString>) -> Result<(), Exit>;
 
 const TOOLS: &[(&str, Tool)] = &[
     ("nix-build", build::main),
@@ -22,7 +22,7 @@ const TOOLS: &[(&str, Tool)] = &[
 ];
 
 /// The tool that a command line asks for, if any, and its arguments.
-pub fn chosen(arguments: &[OsString]) -> Result<Option<(Tool, Vec<OsString>)>, Ending> {
+pub fn chosen(arguments: &[OsString]) -> Result<Option<(Tool, Vec<OsString>)>, Exit> {
     let find = |name: &[u8], flags: &[OsString]| {
         let &(name, tool) = TOOLS.iter().find(|(known, _)| known.as_bytes() == name)?;
         Some((tool, [&[name.into()], flags].concat()))
@@ -43,7 +43,7 @@ pub fn chosen(arguments: &[OsString]) -> Result<Option<(Tool, Vec<OsString>)>, E
     let names: Vec<_> = TOOLS.iter().map(|(name, _)| *name).collect();
     asked
         .map(Some)
-        .ok_or_else(|| Ending::failed(format_args!("'--as' takes one of: {}", names.join(", ")), 1))
+        .ok_or_else(|| Exit::failed(format_args!("'--as' takes one of: {}", names.join(", ")), 1))
 }
 
 /// Writes to standard output.

@@ -39,14 +39,9 @@ fn check(folder: &str, may_bless: bool, outcome: impl Fn(&Home, &Path) -> String
 
 /// The line for an attribute that failed: the expected one if the message has its phrase, and
 /// otherwise one with the whole message, which after `BLESS=1` may be cut down to its key phrase.
-/// A bare `error` is expected only where our message lacks Nix's phrase.
 fn failure(name: &str, stderr: &str, expected: &str) -> String {
-    let bare = format!("{name} = error");
-    if expected.lines().any(|line| line == bare) {
-        return bare + "\n";
-    }
     let message = stderr.lines().rev().find_map(|line| line.trim_start().strip_prefix("error: "));
-    let (message, start) = (message.unwrap_or(stderr), bare + ": ");
+    let (message, start) = (message.unwrap_or(stderr), format!("{name} = error: "));
     let phrase = expected.lines().find_map(|line| line.strip_prefix(&start));
     let phrase = phrase.filter(|phrase| !phrase.is_empty() && message.contains(phrase));
     format!("{start}{}\n", phrase.unwrap_or(message))

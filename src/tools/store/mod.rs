@@ -15,7 +15,7 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use flags::Flags;
 use nix_exec_base::{Cancel, Config, Error, Result};
-use nix_exec_builtins::{Ending, Session, evaluate};
+use nix_exec_builtins::{Exit, Session, evaluate};
 use nix_exec_io_monad::die_of;
 use nix_exec_store::serve::{Access, serve};
 use nix_exec_store::{
@@ -25,7 +25,7 @@ use nix_exec_store::{
 
 use nix_exec::options;
 
-pub fn main(arguments: Vec<OsString>) -> Result<(), Ending> {
+pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let mut flags: Flags = options::parse(arguments);
     let nix = std::mem::take(&mut flags.nix);
     let config = flags.modifiers.show_builds.apply(nix.config()?);

@@ -1,0 +1,138 @@
+//! The plain data that requests and responses are made of.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use nix_exec_evaluator::{Evaluator, Result, Value};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::pure::attrs::data_name;
+
+/// What an effect yields.
+pub(crate) trait Response: Serialize + DeserializeOwned + Send + 'static {
+    fn into_value(self, ev: &Evaluator) -> Result<Value>;
+}
+
+/// A string or a file's name, which need not be UTF-8.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Written", into = "Written")]
+pub(crate) struct Text(pub Vec<u8>);
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Written {
+    Utf8(String),
+    Other { bytes: Vec<u8> },
+}
+
+impl From<Text> for Written {
+    fn from(text: Text) -> Self {
+        String::from_utf8(text.0)
+            .map_or_else(|error| Self::Other { bytes: error.into_bytes() }, Self::Utf8)
+    }
+}
+
+impl From<Written> for Text {
+    fn from(written: Written) -> Self {
+        match written {
+            Written::Utf8(text) => Self(text.into()),
+            Written::Other { bytes } => Self(bytes),
+        }
+    }
+}
+
+impl Text {
+    pub fn of(text: impl AsRef<OsStr>) -> Self {
+        Self(text.as_ref().as_bytes().into())
+    }
+
+    pub fn as_path(&self) -> &Path {
+        Path::new(self)
+    }
+}
+
+impl std::ops::Deref for Text {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl AsRef<OsStr> for Text {
+    fn as_ref(&self) -> &OsStr {
+        OsStr::from_bytes(self)
+    }
+}
+
+impl std::fmt::Display for Text {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.as_path().display().fmt(f)
+    }
+}
+
+/// Implements [`Response`] for each type.
+macro_rules! responses {
+    ($($type:ty: |$it:pat_param, $ev:pat_param| $value:expr;)*) => {$(
+        impl $crate::effects::data::Response for $type {
+            fn into_value(self, ev: &nix_exec_evaluator::Evaluator) -> nix_exec_evaluator::Result<nix_exec_evaluator::Value> {
+                let ($it, $ev) = (self, ev);
+                Ok($value)
+            }
+        }
+    )*};
+}
+pub(super) use responses;
+
+/// Defines a struct that is yielded as a set of its fields.
+macro_rules! record {
+    ($(#[$doc:meta])* struct $name:ident { $($field:ident: $type:ty),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(serde::Serialize, serde::Deserialize)]
+        pub(super) struct $name { $(pub $field: $type),* }
+
+        $crate::effects::data::responses! {
+            $name: |it, ev| ev.attrs([$((stringify!($field), $crate::effects::data::Response::into_value(it.$field, ev)?)),*]);
+        }
+    };
+}
+pub(super) use record;
+
+responses! {
+    (): |(), _| Value::NULL;
+    bool: |it, _| it.into();
+    i64: |it, ev| ev.int(it);
+    f64: |it, ev| ev.float(it);
+    String: |it, ev| ev.string(it);
+    Text: |it, ev| ev.string(&*it);
+    serde_json::Value: |it, ev| crate::pure::json::from_json(ev, it.to_string().as_bytes())?;
+}
+
+impl<T: Response> Response for Option<T> {
+    fn into_value(self, ev: &Evaluator) -> Result<Value> {
+        self.map_or(Ok(Value::NULL), |it| it.into_value(ev))
+    }
+}
+
+impl<T: Response> Response for Vec<T> {
+    fn into_value(self, ev: &Evaluator) -> Result<Value> {
+        let mut items = ev.root_vec();
+        for item in self {
+            items.push(item.into_value(ev)?);
+        }
+        Ok(ev.list(&items))
+    }
+}
+
+impl<T: Response> Response for BTreeMap<String, T> {
+    fn into_value(self, ev: &Evaluator) -> Result<Value> {
+        let mut set = ev.attrs_builder();
+        for (name, item) in self {
+            set.insert(data_name(ev, name), item.into_value(ev)?);
+        }
+        Ok(set.finish(ev))
+    }
+}

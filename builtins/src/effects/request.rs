@@ -1,0 +1,275 @@
+//! From an effect's arguments to a typed request, through the layers to its handler, and back.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix_exec_base::Cancel;
+use nix_exec_evaluator::{Coercion, Context, ContextBuilder, Evaluator, Pos, Result, Value};
+use nix_exec_io_monad::{Action, Effect, Job};
+use nix_exec_store::{DerivingPath, Store};
+use serde::Serialize;
+
+use super::console::Stdin;
+use super::data::{Response, Text, responses};
+use super::layer::{Call, Layer, Watched};
+use crate::world::{IntoEval, Resources, Rewrites, STORE, World, background};
+
+/// What an effect is asked to do, as plain data.
+pub(crate) trait Request: Serialize + Sized + 'static {
+    const NAME: &'static str;
+    type Response: Response;
+
+    /// Does it. An error should be a [`Failure`](nix_exec_io_monad::Failure).
+    fn handle(self, services: &Services) -> Result<Reply<Self::Response>>;
+}
+
+/// A request that scripts make with a function of `lib`.
+pub(crate) trait Function: Request {
+    const ARITY: usize;
+    const CROSSING: Crossing = Crossing::Plain;
+
+    /// Reads the arguments. It is called again if building what they mention changes their text.
+    fn decode(arguments: &mut Arguments) -> Result<Self>;
+
+    /// What the script goes on with.
+    fn resume(response: Self::Response, ev: &Evaluator, _arguments: [Value; 3]) -> Result<Action> {
+        response.into_value(ev).map(Action::Yield)
+    }
+}
+
+/// How unsafe-lib.nix sends an effect from Nix to us.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Crossing {
+    Plain,
+    /// Nix is not to build what its arguments mention.
+    Inert,
+    /// It would end or replace Nix, or takes a function.
+    Never,
+}
+
+/// A row of a file's table of effects.
+pub(crate) struct Definition {
+    pub effect: Effect,
+    pub arity: usize,
+    pub crossing: Crossing,
+}
+
+pub(super) const fn define<R: Function>() -> Definition {
+    const NULL: Value = Value::NULL;
+    let effect = match R::ARITY {
+        0 => Effect::nullary(R::NAME, |ev| perform::<R>(ev, [NULL; 3])),
+        1 => Effect::unary(R::NAME, |ev, a| perform::<R>(ev, [a, NULL, NULL])),
+        2 => Effect::binary(R::NAME, |ev, a, b| perform::<R>(ev, [a, b, NULL])),
+        _ => Effect::ternary(R::NAME, |ev, a, b, c| perform::<R>(ev, [a, b, c])),
+    };
+    Definition { effect, arity: R::ARITY, crossing: R::CROSSING }
+}
+
+/// Implements [`Function`] for requests that need only their arguments read. Each line is like
+/// `Rename(from, to) = |it| Self { from: it.text(from)?, to: it.text(to)? }`.
+macro_rules! functions {
+    ($($type:ident($($value:ident),*) $($crossing:ident)? = |$it:pat_param| $request:expr;)*) => {$(
+        impl $crate::effects::request::Function for $type {
+            const ARITY: usize = <[&str]>::len(&[$(stringify!($value)),*]);
+            $(const CROSSING: $crate::effects::request::Crossing = $crate::effects::request::Crossing::$crossing;)?
+
+            fn decode(arguments: &mut $crate::effects::request::Arguments) -> nix_exec_evaluator::Result<Self> {
+                let ([$($value,)* ..], $it) = (arguments.values, arguments);
+                Ok($request)
+            }
+        }
+    )*};
+}
+pub(super) use functions;
+
+/// What handlers work with.
+pub(crate) struct Services {
+    pub resources: Rc<Resources>,
+    pub(super) stdin: RefCell<Stdin>,
+    /// The command line is not the script's, so plugins see none.
+    pub(super) hides_command_line: bool,
+    layers: Rc<[Box<dyn Layer>]>,
+}
+
+impl Services {
+    pub fn new(
+        resources: Rc<Resources>,
+        layers: Vec<Box<dyn Layer>>,
+        hides_command_line: bool,
+    ) -> Self {
+        Self { resources, stdin: RefCell::default(), hides_command_line, layers: layers.into() }
+    }
+
+    pub(super) fn of(ev: &Evaluator) -> &Self {
+        ev.provided().expect("an evaluator with effects has their services")
+    }
+
+    /// The store, with everything in it that evaluation has added.
+    pub(super) fn store(&self) -> Result<Arc<dyn Store>> {
+        self.resources.store.store().cloned().failing_as(STORE)
+    }
+}
+
+/// An effect's arguments, unforced, and the derivations that those read so far mention.
+pub(crate) struct Arguments<'a> {
+    pub ev: &'a Evaluator,
+    pub values: [Value; 3],
+    context: ContextBuilder,
+    rewrites: &'a Rewrites,
+}
+
+impl Arguments<'_> {
+    /// The text of a string, a path or a derivation, which is built before the effect runs.
+    pub fn text(&mut self, value: Value) -> Result<Text> {
+        let string = self.ev.coerce(value, Coercion::IN_PLACE)?;
+        self.context.add(string.context());
+        Ok(Text(self.rewrites.apply(&*string)))
+    }
+}
+
+type Then<T> = Box<dyn FnOnce(&Services) -> Result<Reply<T>> + Send>;
+type Work<T> = Box<dyn FnOnce(&Cancel) -> Result<Then<T>> + Send>;
+
+/// A handler's response, or what must be waited for first while other fibers run.
+pub(crate) enum Reply<T> {
+    Now(T),
+    After(Duration, T),
+    /// Work for another thread, which must end soon after it is cancelled.
+    Later(Work<T>),
+    /// The same, for work that nothing can interrupt. A cancelled fiber leaves it behind.
+    Detached(Work<T>),
+}
+
+impl<T: Send + 'static> Reply<T> {
+    pub fn later(work: impl FnOnce(&Cancel) -> Result<T> + Send + 'static) -> Self {
+        Self::after(work, |_, response| Ok(Self::Now(response)))
+    }
+
+    /// Does `work` on another thread, and then goes on handling on this one.
+    pub fn after<U: Send + 'static>(
+        work: impl FnOnce(&Cancel) -> Result<U> + Send + 'static,
+        then: impl FnOnce(&Services, U) -> Result<Self> + Send + 'static,
+    ) -> Self {
+        Self::Later(Box::new(|cancel| {
+            let product = work(cancel)?;
+            Ok(Box::new(|services| then(services, product)))
+        }))
+    }
+
+    pub fn detached(work: impl FnOnce() -> Result<T> + Send + 'static) -> Self {
+        match Self::later(|_| work()) {
+            Self::Later(work) => Self::Detached(work),
+            other => other,
+        }
+    }
+}
+
+/// Builds the outputs that an effect's arguments mention.
+#[derive(Serialize)]
+pub(super) struct Realise {
+    #[serde(skip)]
+    outputs: Vec<DerivingPath>,
+    /// The same, as text.
+    paths: Vec<String>,
+}
+
+responses! { Rewrites: |_, _| Value::NULL; }
+
+impl Request for Realise {
+    const NAME: &'static str = "realise";
+    type Response = Rewrites;
+
+    fn handle(self, services: &Services) -> Result<Reply<Rewrites>> {
+        let store = services.store()?;
+        Ok(Reply::later(move |cancel| {
+            Rewrites::build(&store, &self.outputs, cancel).failing_as(STORE)
+        }))
+    }
+}
+
+impl Realise {
+    /// The request for the outputs in a context, if it has any.
+    pub fn of(ev: &Evaluator, context: Context) -> Result<Option<Self>> {
+        if context.is_empty() {
+            return Ok(None);
+        }
+        let resources = &Services::of(ev).resources;
+        let outputs =
+            resources.outputs_among(World::of(ev).contexts.of(context)).failing_as(STORE)?;
+        let dir = resources.dir()?;
+        let paths = outputs.iter().map(|output| output.print(dir, '^')).collect();
+        Ok((!outputs.is_empty()).then_some(Self { outputs, paths }))
+    }
+}
+
+fn decode<R: Function>(
+    ev: &Evaluator,
+    values: [Value; 3],
+    rewrites: &Rewrites,
+) -> Result<(R, Context)> {
+    let mut arguments = Arguments { ev, values, context: ContextBuilder::default(), rewrites };
+    Ok((R::decode(&mut arguments)?, arguments.context.finish(ev)))
+}
+
+fn perform<R: Function>(ev: &Evaluator, values: [Value; 3]) -> Result<Action> {
+    let pos = World::of(ev).runtime.effect_position();
+    let (request, context) = decode::<R>(ev, values, &Rewrites::default())?;
+    let mut kept = ev.root_vec();
+    kept.extend(values);
+    let Some(realise) = Realise::of(ev, context)? else {
+        return send(ev, pos, request, move |ev, response| {
+            R::resume(response, ev, [kept[0], kept[1], kept[2]])
+        });
+    };
+    send(ev, pos, realise, move |ev, rewrites| {
+        let values = move || [kept[0], kept[1], kept[2]];
+        let request =
+            if rewrites.is_empty() { request } else { decode(ev, values(), &rewrites)?.0 };
+        send(ev, pos, request, move |ev, response| R::resume(response, ev, values()))
+    })
+}
+
+/// Has a request handled, in sight of the layers, and goes on with `then`. That may be much later,
+/// so it must hold no values that are not rooted.
+pub(super) fn send<R: Request>(
+    ev: &Evaluator,
+    pos: Pos,
+    request: R,
+    then: impl FnOnce(&Evaluator, R::Response) -> Result<Action> + 'static,
+) -> Result<Action> {
+    let services = Services::of(ev);
+    let watched = (!services.layers.is_empty()).then(|| {
+        let call = Call { name: R::NAME, place: ev.locate(pos), started: Instant::now() };
+        Watched::begin(ev, services.layers.clone(), call, &request)
+    });
+    let watched = watched.transpose()?;
+    let end = move |ev: &Evaluator, response: Result<R::Response>| {
+        watched.into_iter().for_each(|watched| watched.end(&response));
+        then(ev, response?)
+    };
+    match request.handle(services) {
+        Ok(Reply::Now(response)) => end(ev, Ok(response)),
+        reply => await_reply(ev, reply, Box::new(end)),
+    }
+}
+
+type End<T> = Box<dyn FnOnce(&Evaluator, Result<T>) -> Result<Action>>;
+
+fn await_reply<T: 'static>(ev: &Evaluator, reply: Result<Reply<T>>, end: End<T>) -> Result<Action> {
+    let go_on = |end| {
+        move |ev: &Evaluator, then: Result<Then<T>>| {
+            await_reply(ev, then.and_then(|then| then(Services::of(ev))), end)
+        }
+    };
+    Ok(match reply {
+        Err(error) => return end(ev, Err(error)),
+        Ok(Reply::Now(response)) => return end(ev, Ok(response)),
+        Ok(Reply::After(delay, response)) => {
+            Action::Delay(delay, Box::new(|ev| end(ev, Ok(response))))
+        }
+        Ok(Reply::Later(work)) => background(|cancel| Ok(work(cancel)), go_on(end)),
+        Ok(Reply::Detached(work)) => Job::new(|| work(&Cancel::default()), go_on(end)).into(),
+    })
+}

@@ -1,0 +1,5 @@
+//! The builtins that fetch.
+
+pub(super) mod flake;
+pub(super) mod tree;
+pub(super) mod url;

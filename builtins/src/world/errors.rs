@@ -1,0 +1,66 @@
+//! Turns the errors of the store and of the system into the evaluator's.
+
+use std::path::Path;
+
+use nix_exec_base::{ErrorKind, reason};
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_io_monad::Failure;
+
+/// A file or a stream could not be used.
+pub(crate) const IO: Failure = Failure("io");
+/// A command could not start, or did not end with status 0.
+pub(crate) const PROCESS: Failure = Failure("process");
+/// The store could not do what an effect asked.
+pub(crate) const STORE: Failure = Failure("store");
+/// A build failed. It ends the program with status 100.
+pub(crate) const BUILD: Failure = Failure("build");
+
+/// For the results of the store.
+pub trait IntoEval<T> {
+    /// As a result of evaluation. `lib.try` catches only a failed build. The store's error stays
+    /// its source.
+    fn into_eval(self) -> Result<T>;
+
+    /// As the result of an effect, which `lib.try` catches: as a failed build, or else as `kind`.
+    fn failing_as(self, kind: Failure) -> Result<T>;
+}
+
+impl<T> IntoEval<T> for nix_exec_base::Result<T> {
+    fn into_eval(self) -> Result<T> {
+        self.map_err(|error| match error.kind() {
+            ErrorKind::BuildFailed | ErrorKind::TimedOut | ErrorKind::HashMismatch => {
+                Error::wrapping(error).with_cause(BUILD)
+            }
+            _ => Error::wrapping(error),
+        })
+    }
+
+    fn failing_as(self, kind: Failure) -> Result<T> {
+        self.into_eval().map_err(|error| {
+            if Failure::of(&error).is_some() { error } else { error.with_cause(kind) }
+        })
+    }
+}
+
+/// For the results of the system.
+pub(crate) trait SystemResult<T> {
+    /// As a result of evaluation. `doing` is like "opening file".
+    fn evaluating(self, doing: &str, path: impl AsRef<Path>) -> Result<T>;
+
+    /// As the result of an effect. `verb` is like "read".
+    fn cannot(self, verb: &str, path: impl AsRef<Path>) -> Result<T>;
+}
+
+impl<T, E: Into<std::io::Error>> SystemResult<T> for Result<T, E> {
+    fn evaluating(self, doing: &str, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|error| {
+            Error::other(format!("{doing} '{}': {}", path.as_ref().display(), reason(error)))
+        })
+    }
+
+    fn cannot(self, verb: &str, path: impl AsRef<Path>) -> Result<T> {
+        self.map_err(|error| {
+            IO.error(format!("cannot {verb} '{}': {}", path.as_ref().display(), reason(error)))
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! Fetching into the store, while evaluation waits.
+
+use std::sync::mpsc;
+
+use nix_exec_base::Cancel;
+use nix_exec_evaluator::{Error, Evaluator, Result};
+use nix_exec_fetchers::{Download, Fetched, Fetcher, Input};
+use nix_exec_store::{Hash, Store, StorePath};
+
+use super::{Access, IntoEval, World};
+
+/// The outer error is a refusal or an interruption, and the inner one says why the fetch failed.
+type Fetch<T> = Result<Result<T>>;
+
+impl World {
+    /// An input that names no registry.
+    pub fn resolve_input(&self, input: Input) -> Result<Input> {
+        input.resolve_under(self.config()).into_eval()
+    }
+
+    pub fn fetch_input(&self, ev: &Evaluator, input: &Input) -> Fetch<Fetched> {
+        let wanted = input.clone();
+        self.fetch(ev, Access::Input(input), move |fetcher, store| fetcher.fetch(store, &wanted))
+    }
+
+    pub fn download(
+        &self,
+        ev: &Evaluator,
+        url: &str,
+        name: &str,
+        unpack: bool,
+        hash: Option<Hash>,
+    ) -> Fetch<StorePath> {
+        let (wanted, name) = (url.to_owned(), name.to_owned());
+        self.fetch(ev, Access::Download(url), move |fetcher, store| {
+            fetcher.download(store, Download { url: &wanted, name: &name, unpack, hash })
+        })
+    }
+
+    fn fetch<T: Send + 'static>(
+        &self,
+        ev: &Evaluator,
+        access: Access,
+        work: impl FnOnce(&Fetcher, &dyn Store) -> nix_exec_base::Result<T> + Send + 'static,
+    ) -> Fetch<T> {
+        let it = self.admit(access)?;
+        let (fetcher, store) = (it.fetcher()?, it.store.store().into_eval()?.clone());
+        self.blocking(ev, move |cancel| {
+            let outcome = until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store));
+            // A wrong hash is an error of evaluation here, not a failed build.
+            cancel.check().into_eval().and(Ok(outcome.map_err(Error::wrapping)))
+        })
+    }
+}
+
+/// Does `work`, but returns as soon as `cancel` is thrown. Nothing can wake a thread that waits for
+/// a name or a connection, so that thread is left to stop when its wait is over.
+pub(crate) fn until_cancelled<T: Send + 'static>(
+    fetcher: &Fetcher,
+    cancel: &Cancel,
+    work: impl FnOnce(&Fetcher) -> nix_exec_base::Result<T> + Send + 'static,
+) -> nix_exec_base::Result<T> {
+    /// Tells the waiting thread even if `work` panics.
+    struct Done(mpsc::Sender<()>);
+    impl Drop for Done {
+        fn drop(&mut self) {
+            _ = self.0.send(());
+        }
+    }
+    let (sender, news) = mpsc::channel();
+    let (fetcher, done, cancelled) =
+        (fetcher.with_cancel(cancel.clone()), Done(sender.clone()), Done(sender));
+    let _waker = cancel.on_cancel(|| drop(cancelled));
+    let worker = std::thread::Builder::new().spawn(move || {
+        let _done = done;
+        work(&fetcher)
+    })?;
+    _ = news.recv();
+    cancel.check()?;
+    worker
+        .join()
+        .unwrap_or_else(|_| Err(nix_exec_base::Error::new("the fetch failed unexpectedly")))
+}

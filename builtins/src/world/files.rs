@@ -1,0 +1,70 @@
+//! Files. The outer error of each answer is a refusal or a failure of the store, and the inner one
+//! is the system's.
+
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
+
+use nix_exec_evaluator::{Dialect, Error, Path, Program, Result, SyntaxError};
+use nix_exec_store::nar::FileType;
+
+use super::{Access, Link, Listing, SystemResult, World, is_absence, shipped};
+
+impl World {
+    /// Up to `limit` bytes of a file. If it is a link that is to be kept, the error is `ELOOP`.
+    pub fn read(&self, path: &[u8], last: Link, limit: u64) -> Result<io::Result<Vec<u8>>> {
+        if let Some(text) = shipped::text(path) {
+            return Ok(Ok(text.into()));
+        }
+        let it = self.admit(Access::Contents(path, last))?;
+        it.access(path, last, |real| it.machine.read(real, last, limit))
+    }
+
+    pub fn open(&self, path: &[u8]) -> Result<io::Result<Box<dyn Read>>> {
+        let it = self.admit(Access::Contents(path, Link::Follow))?;
+        it.access(path, Link::Follow, |real| it.machine.open(real))
+    }
+
+    pub fn file_type(&self, path: &[u8], last: Link) -> Result<io::Result<FileType>> {
+        if shipped::text(path).is_some() {
+            return Ok(Ok(FileType::Regular));
+        }
+        let it = self.admit(Access::Type(path, last))?;
+        it.access(path, last, |real| it.machine.file_type(real, last))
+    }
+
+    pub fn read_dir(&self, path: &[u8]) -> Result<io::Result<Listing>> {
+        let it = self.admit(Access::Listing(path))?;
+        it.access(path, Link::Follow, |real| it.machine.read_dir(real))
+    }
+
+    pub fn read_link(&self, path: &[u8]) -> Result<io::Result<Vec<u8>>> {
+        let it = self.admit(Access::Contents(path, Link::Keep))?;
+        it.access(path, Link::Keep, |real| {
+            Ok(it.machine.read_link(real)?.into_os_string().into_vec())
+        })
+    }
+
+    /// `path` without its symbolic links.
+    pub fn resolve(&self, path: &[u8], last: Link) -> Result<Vec<u8>> {
+        self.admit(Access::Links(path, last))?.resolve(path, last)
+    }
+
+    /// The program for the `text` that was read from `path`.
+    pub fn compile(
+        &self,
+        path: &[u8],
+        text: &[u8],
+        dialect: Dialect,
+    ) -> Result<Program, SyntaxError> {
+        self.compiler.compile(path, text, dialect)
+    }
+}
+
+pub(crate) fn must_exist<T>(result: io::Result<T>, path: Path) -> Result<T> {
+    match result {
+        Err(error) if is_absence(&error) => {
+            Err(Error::other(format!("path '{path}' does not exist")))
+        }
+        result => result.evaluating("opening", path.as_std()),
+    }
+}

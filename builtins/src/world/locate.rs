@@ -1,0 +1,93 @@
+//! Finds the real path of a file. A store may name its paths `/nix/store/…` and keep them elsewhere, and
+//! symbolic links, inside it and outside, use the names.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use nix_exec_base::links;
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_store::StorePath;
+
+use super::{IntoEval, Link, Resources};
+
+pub(crate) fn os_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// Whether a part of `path` has the form of a store path's name. If none has, the store need not
+/// be opened to know that the path is not in it.
+fn may_be_in_store(path: &[u8]) -> bool {
+    path.split(|&byte| byte == b'/').any(|part| {
+        part.get(StorePath::HASH_LEN) == Some(&b'-') && StorePath::from_base_name(part).is_ok()
+    })
+}
+
+pub(crate) fn is_absence(error: &std::io::Error) -> bool {
+    matches!(error.kind(), std::io::ErrorKind::NotFound | std::io::ErrorKind::NotADirectory)
+}
+
+impl Resources {
+    /// The store path that `path` is or is under, and the rest of it.
+    pub(crate) fn split_store_path<'p>(
+        &self,
+        path: &'p [u8],
+    ) -> Result<Option<(StorePath, &'p [u8])>> {
+        Ok(if may_be_in_store(path) { self.dir()?.split(path).ok() } else { None })
+    }
+
+    fn real_path(&self, object: &StorePath) -> nix_exec_base::Result<Option<PathBuf>> {
+        let store = self.store.store()?.as_ref();
+        Ok(store.mirror(&[object.clone()].into())?.unwrap_or(store).real_path(object))
+    }
+
+    /// The real path of `path`, not minding symbolic links. What the store lacks may be the host's.
+    pub(crate) fn translate(&self, path: &[u8]) -> Result<PathBuf> {
+        if let Some((object, rest)) = self.split_store_path(path)?
+            && let Some(real) = self.real_path(&object).into_eval()?
+            && self.machine.file_type(&real, Link::Keep).is_ok()
+        {
+            let mut real = real.into_os_string().into_vec();
+            real.extend(rest.first().filter(|&&first| first != b'/').map(|_| b'/'));
+            real.extend(rest);
+            return Ok(std::ffi::OsString::from_vec(real).into());
+        }
+        Ok(os_path(path).into())
+    }
+
+    /// An absolute path without its symbolic links, by the names that programs know it by.
+    pub(crate) fn resolve(&self, path: &[u8], last: Link) -> Result<Vec<u8>> {
+        let resolved: Result<_> = links::resolve(path, last, |path| {
+            let target = self.machine.read_link(&self.translate(path)?).ok();
+            Ok(target.map(|target| target.into_os_string().into_vec()))
+        });
+        resolved?.ok_or_else(|| {
+            let path = path.as_bstr();
+            Error::other(format!(
+                "too many symbolic links encountered while traversing the path '{path}'"
+            ))
+        })
+    }
+
+    /// Does something to the file that the absolute `path` names, by its real path.
+    pub(crate) fn access<T>(
+        &self,
+        path: &[u8],
+        last: Link,
+        mut operation: impl FnMut(&Path) -> std::io::Result<T>,
+    ) -> Result<std::io::Result<T>> {
+        let mut direct = None;
+        if !may_be_in_store(path) {
+            match operation(os_path(path)) {
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => direct = Some(error),
+                result => return Ok(result),
+            }
+        }
+        let resolved = self.resolve(path, last)?;
+        Ok(match direct {
+            Some(error) if !may_be_in_store(&resolved) => Err(error),
+            _ => operation(&self.translate(&resolved)?),
+        })
+    }
+}

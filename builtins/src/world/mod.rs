@@ -1,0 +1,111 @@
+//! The one boundary between evaluation and everything else.
+//!
+//! A builtin learns of files, variables, the lookup path, the clock, the system, the network and the
+//! store only by a method of [`World`]. Each first shows an [`Access`] to every [`Layer`], and then
+//! works on the [`Resources`], whose [`Machine`] tests replace by one in memory.
+
+mod compiled;
+mod context;
+mod environment;
+mod errors;
+mod fetch;
+mod files;
+mod jobs;
+mod layer;
+mod locate;
+mod lookup_path;
+mod machine;
+#[cfg(test)]
+pub(crate) mod memory;
+mod messages;
+mod resources;
+pub(crate) mod shipped;
+mod store;
+
+use std::ffi::OsString;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use nix_exec_base::{Config, Settings};
+use nix_exec_evaluator::{Evaluator, Result};
+use nix_exec_io_monad::Runtime;
+
+pub(crate) use context::{ContextElement, Rewrites};
+pub use errors::IntoEval;
+pub(crate) use errors::{BUILD, IO, PROCESS, STORE, SystemResult};
+pub(crate) use fetch::until_cancelled;
+pub(crate) use files::must_exist;
+pub(crate) use jobs::background;
+#[cfg(test)]
+pub(crate) use layer::Prefetcher;
+pub(crate) use layer::{Access, Layer, Logged, NoBuilds};
+pub(crate) use locate::{is_absence, os_path};
+pub use lookup_path::Place;
+pub(crate) use lookup_path::{LookupEntry, is_url, places_of};
+pub(crate) use machine::{Listing, Machine, ThisMachine};
+pub(crate) use messages::{complain, plain_unless_terminal, wants_color};
+pub(crate) use nix_exec_base::links::LastLink as Link;
+pub(crate) use resources::Resources;
+pub(crate) use store::{Filter, Tree};
+
+/// All that one evaluator can learn.
+pub(crate) struct World {
+    resources: Rc<Resources>,
+    layers: Vec<Box<dyn Layer>>,
+    /// The entries of `-I`.
+    lookup_path: Vec<OsString>,
+    started: SystemTime,
+    compiler: compiled::Compiler,
+    pub contexts: context::Contexts,
+    /// Evaluation waits in it, so that timeouts and signals reach a build or a download.
+    pub runtime: Runtime,
+}
+
+impl World {
+    pub fn new(
+        resources: Rc<Resources>,
+        layers: Vec<Box<dyn Layer>>,
+        lookup_path: Vec<OsString>,
+        runtime: Runtime,
+    ) -> Self {
+        let prefetcher = Some(compiled::prefetcher());
+        let prefetcher = layers.iter().fold(prefetcher, |inner, layer| layer.confine(inner?));
+        let (started, compiler) = (SystemTime::now(), compiled::Compiler::new(prefetcher));
+        Self {
+            resources,
+            layers,
+            lookup_path,
+            started,
+            compiler,
+            contexts: Default::default(),
+            runtime,
+        }
+    }
+
+    /// The world that was [provided](Evaluator::provide) to an evaluator.
+    #[inline]
+    pub fn of(ev: &Evaluator) -> &Self {
+        ev.provided::<Rc<Self>>().expect("an evaluator with these builtins has a world")
+    }
+
+    pub fn config(&self) -> &Arc<Config> {
+        self.resources.config()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.config().settings
+    }
+
+    /// Finishes writing to the cache and the store.
+    pub fn finish(&self) -> Result<()> {
+        self.compiler.finish();
+        self.resources.store.flush().into_eval()
+    }
+
+    /// The only way to the resources for whatever is an [`Access`].
+    fn admit(&self, access: Access) -> Result<&Resources> {
+        self.layers.iter().try_for_each(|layer| layer.admit(self, access))?;
+        Ok(&self.resources)
+    }
+}

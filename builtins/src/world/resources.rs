@@ -1,0 +1,73 @@
+//! What evaluation and effects both work on. Evaluation reaches it only through the [`World`].
+//!
+//! [`World`]: super::World
+
+use std::cell::{OnceCell, RefCell, RefMut};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use nix_exec_base::Config;
+use nix_exec_base::settings::xdg_home;
+use nix_exec_evaluator::Result;
+use nix_exec_fetchers::Fetcher;
+use nix_exec_store::derivation::Instantiator;
+use nix_exec_store::{BatchedStore, StoreDir, StorePath};
+
+use super::{IntoEval, Machine, SystemResult, os_path};
+
+/// The machine, the store and the network. Each is opened when first used.
+pub(crate) struct Resources {
+    pub machine: Box<dyn Machine>,
+    pub store: BatchedStore,
+    fetcher: OnceCell<Fetcher>,
+    /// Remembers the derivations so far, on whose hashes those of later ones depend.
+    instantiator: OnceCell<RefCell<Instantiator>>,
+}
+
+impl Resources {
+    pub fn new(machine: impl Machine + 'static, store: BatchedStore) -> Self {
+        let (fetcher, instantiator) = Default::default();
+        Self { machine: Box::new(machine), store, fetcher, instantiator }
+    }
+
+    pub fn config(&self) -> &Arc<Config> {
+        self.store.config()
+    }
+
+    pub fn dir(&self) -> Result<&StoreDir> {
+        self.store.dir().into_eval()
+    }
+
+    pub fn fetcher(&self) -> Result<Fetcher> {
+        if let Some(fetcher) = self.fetcher.get() {
+            return Ok(fetcher.clone());
+        }
+        let cache = xdg_home("XDG_CACHE_HOME", ".cache").into_eval()?.join("nix-exec/fetch");
+        let fetcher = Fetcher::new(self.config(), &cache).into_eval()?;
+        Ok(self.fetcher.get_or_init(|| fetcher).clone())
+    }
+
+    pub fn instantiator(&self) -> Result<RefMut<'_, Instantiator>> {
+        let dir = self.dir()?;
+        Ok(self
+            .instantiator
+            .get_or_init(|| RefCell::new(Instantiator::new(dir.clone())))
+            .borrow_mut())
+    }
+
+    /// `path`, counted from the working folder unless it is absolute.
+    pub fn absolute(&self, path: &[u8]) -> Result<Vec<u8>> {
+        if path.starts_with(b"/") {
+            return Ok(path.to_vec());
+        }
+        let base = self.machine.working_folder();
+        let base = base.evaluating("finding the working folder for", os_path(path))?;
+        Ok([base.as_os_str().as_bytes(), b"/", path].concat())
+    }
+
+    /// Frees what is known of other store paths. One that is needed after all is read from the store.
+    pub(super) fn retain(&self, is_used: impl Fn(&StorePath) -> bool) {
+        self.instantiator.get().inspect(|known| known.borrow_mut().retain(is_used));
+        self.store.forget_added();
+    }
+}

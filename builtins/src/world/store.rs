@@ -1,0 +1,171 @@
+//! The store: what is in it, adding to it, and building.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use nix_exec_base::{Cancel, Context as _};
+use nix_exec_evaluator::{Census, Context, Error, Evaluator, Path, Result, Str};
+use nix_exec_store::derivation::{Draft, Output};
+use nix_exec_store::nar::FileType;
+use nix_exec_store::{
+    CaMethod, ContentAddress, DerivingPath, OutputName, Store, StoreDir, StorePath, Target, Text,
+};
+
+use super::{Access, ContextElement, IntoEval, Link, Resources, Rewrites, World, must_exist};
+
+/// Is told of each entry of a tree by the path that programs know, and says whether it is kept.
+pub(crate) type Filter<'a> = &'a mut dyn FnMut(&[u8], FileType) -> Result<bool>;
+
+/// A file or a tree to be copied to the store.
+pub(crate) struct Tree<'a> {
+    pub path: Path,
+    pub last: Link,
+    pub name: &'a str,
+    pub method: CaMethod,
+    pub filter: Option<Filter<'a>>,
+}
+
+/// Lets a filter's error pass through the store's code.
+struct Failed(Error);
+
+impl From<nix_exec_base::Error> for Failed {
+    fn from(error: nix_exec_base::Error) -> Self {
+        Self(Error::wrapping(error))
+    }
+}
+
+impl World {
+    /// The folder that store paths are named in.
+    pub fn dir(&self) -> Result<&StoreDir> {
+        self.resources.dir()
+    }
+
+    /// The store path that `path` is or is under, and the rest of it.
+    pub fn split_store_path<'p>(&self, path: &'p [u8]) -> Result<Option<(StorePath, &'p [u8])>> {
+        self.resources.split_store_path(path)
+    }
+
+    /// A store path as a string that depends on it.
+    pub fn path_string(&self, ev: &Evaluator, path: StorePath) -> Result<Str> {
+        let text = self.dir()?.print(&path);
+        Ok(ev.string_with(text.as_bytes(), self.contexts.context(ContextElement::Path(path))))
+    }
+
+    /// Asks the store about `path` and what it refers to.
+    pub fn query<T>(
+        &self,
+        path: &StorePath,
+        question: impl FnOnce(&dyn Store) -> nix_exec_base::Result<T>,
+    ) -> Result<T> {
+        let store = self.admit(Access::StorePath(path))?.store.store();
+        store.and_then(|store| question(&**store)).into_eval()
+    }
+
+    /// Whether `path` is valid. If it is, it stays so.
+    pub fn keep_if_valid(&self, path: &StorePath) -> Result<bool> {
+        self.query(path, |store| {
+            store.add_temp_roots(&[path.clone()].into())?;
+            store.is_valid(path)
+        })
+    }
+
+    /// Makes sure that a path is in the store, by substituting it if need be.
+    pub fn ensure_valid(&self, ev: &Evaluator, path: &StorePath) -> Result<()> {
+        if self.resources.store.is_read_only() || self.keep_if_valid(path)? {
+            return Ok(());
+        }
+        let (store, target) =
+            (self.resources.store.store().into_eval()?.clone(), Target::Path(path.clone()));
+        self.blocking(ev, move |cancel| store.realise(&[target], cancel).map(drop).into_eval())
+    }
+
+    pub fn add_text(&self, text: Text) -> Result<()> {
+        self.resources.store.add_text(text).into_eval()
+    }
+
+    /// Writes a `.drv` file, and gives its path and its outputs.
+    pub fn add_derivation(
+        &self,
+        draft: &Draft<Str>,
+    ) -> Result<(StorePath, Vec<(OutputName, Output)>)> {
+        let mut load = |path: &StorePath| self.resources.store.store()?.read_derivation(path);
+        let done = self.resources.instantiator()?.instantiate(draft, &mut load).into_eval()?;
+        let path = done.path.clone();
+        self.add_text(Text { path: done.path, contents: done.text, references: done.references })?;
+        Ok((path, done.outputs))
+    }
+
+    pub fn add_tree(&self, tree: Tree) -> Result<(StorePath, ContentAddress)> {
+        let Tree { path, last, name, method, mut filter } = tree;
+        let it = self.admit(Access::Tree(&path, last))?;
+        // A filter is told of paths without their symbolic links, and by their names in the store.
+        let has_filter = filter.is_some();
+        let named = if has_filter { it.resolve(&path, last)? } else { path.to_vec() };
+        let found = it.access(&named, last, |real| match last {
+            Link::Follow => real.canonicalize(),
+            Link::Keep => real.symlink_metadata().map(|_| real.to_owned()),
+        })?;
+        let real = must_exist(found, path)?;
+        let mut ask = |entry: &std::path::Path, kind| {
+            let below = entry.strip_prefix(&real).unwrap_or(entry).as_os_str().as_bytes();
+            let entry = Path::normalize(&[&named, &b"/"[..], below].concat());
+            filter.as_mut().map_or(Ok(true), |filter| filter(&entry, kind)).map_err(Failed)
+        };
+        let added = it.store.add_source(name, &real, method, has_filter.then_some(&mut ask));
+        added.map_err(|Failed(error)| error.with_context(format!("while adding path '{path}'")))
+    }
+
+    /// Builds what `context` names, in the middle of evaluation.
+    pub fn realise(&self, ev: &Evaluator, context: Context) -> Result<Rewrites> {
+        let outputs = self.resources.outputs_among(self.contexts.of(context)).into_eval()?;
+        if outputs.is_empty() {
+            return Ok(Rewrites::default());
+        }
+        let store = self.admit(Access::Build(&outputs))?.store.store().into_eval()?.clone();
+        self.blocking(ev, move |cancel| Rewrites::build(&store, &outputs, cancel).into_eval())
+    }
+
+    /// Frees what was kept for contexts that no string has any more.
+    pub fn forget_unused(&self, census: &Census) {
+        let used = self.contexts.forget_unused(census);
+        self.resources.retain(|path| used.contains(path));
+    }
+}
+
+impl Resources {
+    /// Checks that what `elements` start from is in the store, and gives those that are outputs.
+    pub fn outputs_among(
+        &self,
+        elements: impl Iterator<Item = ContextElement>,
+    ) -> nix_exec_base::Result<Vec<DerivingPath>> {
+        let mut outputs = Vec::new();
+        for element in elements {
+            let required = self.store.store()?.require(element.root());
+            if self.store.is_read_only() {
+                required.context(|| "this run writes nothing to the store (see '--store' and '--read-write-mode')")?;
+            } else {
+                required?;
+            }
+            if let ContextElement::Output(..) = element {
+                outputs.push(element.deriving_path());
+            }
+        }
+        Ok(outputs)
+    }
+}
+
+impl Rewrites {
+    /// Builds `outputs`, and says where those that float have landed.
+    pub fn build(
+        store: &Arc<dyn Store>,
+        outputs: &[DerivingPath],
+        cancel: &Cancel,
+    ) -> nix_exec_base::Result<Self> {
+        let targets: Vec<Target> = outputs.iter().cloned().map(Target::from).collect();
+        let built = outputs.iter().zip(store.realise(&targets, cancel)?);
+        let rewrites = built.filter_map(|(output, paths)| {
+            Some((output.placeholder()?, store.dir().print(paths.values().next()?)))
+        });
+        Ok(Self(rewrites.collect()))
+    }
+}

@@ -33,6 +33,7 @@ fn the_archive_is_whole_finds_its_prefix_and_runs_its_examples() {
         "share/fish/vendor_completions.d/nix-script.fish",
         "share/man/man1/nix-exec.1",
         "share/man/man1/nix-script-bash.1",
+        "share/nix/lib/strings.nix",
         "share/nix/unsafe-lib.nix",
         "share/zsh/site-functions/_nix-script",
     ] {

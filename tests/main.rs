@@ -1,12 +1,14 @@
 //! Tests of the programs, as people run them. A test that needs more than cargo, a C compiler and
 //! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
 
+mod advice;
 mod cases;
 mod command_line;
 mod compiled_cache;
 mod differential;
 mod embedding;
 mod fetch;
+mod helpers;
 mod install;
 mod layout;
 mod limits;

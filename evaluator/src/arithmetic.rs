@@ -94,11 +94,8 @@ impl Evaluator {
         if left.as_number().is_some() {
             let right = right()?;
             if right.as_number().is_none() {
-                return Err(Error::other(format!(
-                    "cannot add {} to {}",
-                    right.describe(),
-                    left.describe()
-                )));
+                let message = format!("cannot add {} to {}", right.describe(), left.describe());
+                return Err(self.misuse(message, &[right]));
             }
             return Operator::Add.apply(self, left, right);
         }

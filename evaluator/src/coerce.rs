@@ -106,10 +106,7 @@ impl Evaluator {
 
     #[cold]
     fn no_string(&self, value: Value) -> Error {
-        Error::other(format!(
-            "cannot coerce {} to a string: {}",
-            value.describe(),
-            self.summarize(value)
-        ))
+        let (kind, summary) = (value.describe(), self.summarize(value));
+        self.misuse(format!("cannot coerce {kind} to a string: {summary}"), &[value])
     }
 }

@@ -1,6 +1,6 @@
 //! Equality and order.
 
-use crate::{Attrs, Error, Evaluator, List, Result, Symbol, Value, View};
+use crate::{Attrs, Evaluator, List, Result, Symbol, Value, View};
 
 impl Evaluator {
     /// Whether two items of lists or sets are equal. Unlike with `==` itself, one and the same item
@@ -103,7 +103,7 @@ impl Evaluator {
                 if left.type_of() == right.type_of() {
                     message += "; values of that type are incomparable";
                 }
-                return Err(Error::other(message));
+                return Err(self.misuse(message, &[left, right]));
             }
         })
     }

@@ -42,6 +42,8 @@ struct Details {
     message: BString,
     pos: Pos,
     hint: Option<String>,
+    /// What is wrong with the value itself, which says more than any hint about its use.
+    diagnosis: Option<String>,
     /// Innermost first, each with where it was taken.
     trace: Vec<(Step, Pos)>,
     cause: Option<Box<dyn Any + Send>>,
@@ -62,6 +64,7 @@ impl Error {
             message,
             pos: Pos::NONE,
             hint: None,
+            diagnosis: None,
             trace: Vec::new(),
             cause: None,
             source: None,
@@ -98,9 +101,20 @@ impl Error {
         self
     }
 
+    pub(crate) fn with_diagnosis(mut self, diagnosis: Option<String>) -> Self {
+        self.0.diagnosis = diagnosis;
+        self
+    }
+
     /// Says what was being done, as `builtins.addErrorContext` does.
     pub fn with_context(self, context: impl Into<BString>) -> Self {
-        self.during(Step::Context(context.into()), Pos::NONE)
+        self.with_context_at(context, Pos::NONE)
+    }
+
+    /// The same, with where it was being done.
+    #[doc(hidden)]
+    pub fn with_context_at(self, context: impl Into<BString>, pos: Pos) -> Self {
+        self.during(Step::Context(context.into()), pos)
     }
 
     /// Says what was being done, for a full trace only.
@@ -147,7 +161,7 @@ impl Error {
     }
 
     pub(crate) fn hint(&self) -> Option<&str> {
-        self.0.hint.as_deref()
+        self.0.diagnosis.as_deref().or(self.0.hint.as_deref())
     }
 
     pub(crate) fn trace(&self) -> &[(Step, Pos)] {

@@ -12,8 +12,8 @@ use crate::poll::Poll;
 use crate::source::Files;
 use crate::symbol::Symbols;
 use crate::{
-    Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value, census,
-    compile, stack,
+    Attrs, Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value,
+    census, compile, stack,
 };
 
 const STACK_SIZE: usize = 256 << 20;
@@ -42,6 +42,30 @@ pub trait Host: Any {
     /// Lets it forget the dependencies that no string has any more, and use their numbers again.
     #[doc(hidden)]
     fn forget_unused(&self, _: &Census) {}
+
+    /// A better hint than `near` for a name that a set lacks. It may evaluate.
+    #[doc(hidden)]
+    fn hint_for_missing(
+        &self,
+        _: &Evaluator,
+        _: Attrs,
+        _name: &[u8],
+        _near: Option<&str>,
+    ) -> Option<String> {
+        None
+    }
+
+    /// A hint for a forced value that was used as what it is not.
+    #[doc(hidden)]
+    fn hint_for_misuse(&self, _: Value) -> Option<String> {
+        None
+    }
+
+    /// What users call the library in this file, if its errors are to be shown at their calls.
+    #[doc(hidden)]
+    fn library_in(&self, _file: &[u8]) -> Option<String> {
+        None
+    }
 }
 
 /// A host with no store and no home.

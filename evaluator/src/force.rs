@@ -42,11 +42,18 @@ impl Evaluator {
     #[cold]
     #[inline(never)]
     pub fn type_error(&self, expected: &str, found: Value) -> Error {
-        Error::other(format!(
-            "expected {expected} but found {}: {}",
-            found.describe(),
-            self.summarize(found)
-        ))
+        let (kind, summary) = (found.describe(), self.summarize(found));
+        // What is no function is seldom meant to yield one.
+        let culprits = if expected == Type::Function.describe() { &[][..] } else { &[found] };
+        self.misuse(format!("expected {expected} but found {kind}: {summary}"), culprits)
+    }
+
+    /// The error for forced values that cannot be used so, with the host's hint for one of them.
+    #[doc(hidden)]
+    #[cold]
+    pub fn misuse(&self, message: String, culprits: &[Value]) -> Error {
+        Error::other(message)
+            .with_diagnosis(culprits.iter().find_map(|&it| self.host.hint_for_misuse(it)))
     }
 
     #[inline(always)]
@@ -127,8 +134,23 @@ impl Evaluator {
     #[cold]
     #[inline(never)]
     pub fn missing_attribute(&self, set: Attrs, name: &[u8]) -> Error {
-        Error::other(format!("attribute '{}' missing", spelled(name)))
-            .with_hint(nearest(name, set.iter().map(|attr| self.name(attr.name))))
+        let near = nearest(name, set.iter().map(|attr| self.name(attr.name)));
+        let error = Error::other(format!("attribute '{}' missing", spelled(name)));
+        self.looked_for(name, &[set], error.with_hint(near))
+    }
+
+    /// Lets the host say more about a name that none of `sets` has.
+    #[cold]
+    pub(crate) fn looked_for(&self, name: &[u8], sets: &[Attrs], error: Error) -> Error {
+        let (name, mut alive) = (name.to_vec(), self.root_vec());
+        alive.extend(sets.iter().map(|&set| Value::from(set)));
+        match sets
+            .iter()
+            .find_map(|&set| self.host.hint_for_missing(self, set, &name, error.hint()))
+        {
+            Some(hint) => error.with_hint(hint),
+            None => error,
+        }
     }
 
     /// Whether a set has `type = "derivation"`.

@@ -30,17 +30,17 @@ impl Evaluator {
     pub fn report(&self, error: &Error, style: ReportStyle) -> Vec<u8> {
         let mut diagnostic =
             Diagnostic::error().with_message(error.message().trim_ascii_end().to_str_lossy());
-        let file = self.file_of(error.pos());
+        let (pos, library_call) = self.blame(error);
+        let file = self.file_of(pos);
         let text = file.map_or_else(String::new, |file| printable(&file.text));
         if let Some(file) = file {
-            match underline(&text, file.offset(error.pos())) {
+            match underline(&text, file.offset(pos)) {
                 Some(range) => diagnostic.labels.push(Label::primary((), range)),
-                None => {
-                    diagnostic.notes.extend(self.locate(error.pos()).map(|at| format!("at {at}")))
-                }
+                None => diagnostic.notes.extend(self.locate(pos).map(|at| format!("at {at}"))),
             }
         }
         diagnostic.notes.extend(error.hint().map(String::from));
+        diagnostic.notes.extend(library_call);
         diagnostic.notes.extend(self.steps(error, style.full_trace));
 
         let name = file.map_or_else(Default::default, |file| file.name().to_str_lossy());
@@ -50,6 +50,29 @@ impl Evaluator {
             Ok(()) => [out.as_slice().trim_ascii_end(), b"\n"].concat(),
             Err(_) => format!("error: {error}\n").into(),
         }
+    }
+
+    /// Where to point. For an error inside a library that is the innermost place outside it, with
+    /// a note on what was called.
+    fn blame(&self, error: &Error) -> (Pos, Option<String>) {
+        let library_at = |pos| self.host.library_in(self.file_of(pos)?.name());
+        let Some(library) = library_at(error.pos()) else { return (error.pos(), None) };
+        let is_outside = |pos| pos != Pos::NONE && library_at(pos).is_none();
+        let Some((step, pos)) = error.trace().iter().find(|(_, pos)| is_outside(*pos)) else {
+            return (error.pos(), Some(format!("in a value that '{library}' made")));
+        };
+        let called = match *step {
+            Step::Call(function) => library_at(function).map(|library| {
+                let name = self.file_of(function).and_then(|file| file.function_name(function));
+                match name.map(|name| format!(".{}", name.as_bstr())) {
+                    Some(name) if !library.ends_with(&name) => library + &name,
+                    _ => library,
+                }
+            }),
+            _ => None,
+        };
+        let note = called.map(|called| format!("in this call of '{called}'"));
+        (*pos, note.or_else(|| Some(format!("in a value that '{library}' made"))))
     }
 
     fn steps(&self, error: &Error, full: bool) -> Vec<String> {

@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::code::Body;
-use crate::syntax::program::{Kind, NONE, NodeId};
+use crate::syntax::program::{FIXED, Kind, NONE, NodeId};
 use crate::unparse::unparse;
 use crate::{
     Attrs, Builtin, Error, ErrorKind, Evaluator, Path, Program, Result, Symbol, SyntaxError, Value,
@@ -317,6 +317,29 @@ impl Evaluator {
             line,
             column,
         })
+    }
+
+    /// Where an item of a list is written, if that list is the one argument of the call at `call`
+    /// and is spelt out as far as that item.
+    #[doc(hidden)]
+    pub fn item_of_argument(&self, call: Pos, index: usize) -> Option<Pos> {
+        let file = self.file_of(call)?;
+        let (program, offset) = (&file.program, file.offset(call) as u32);
+        let call = (0..program.nodes.len() as NodeId).find(|&id| {
+            let node = program.node(id);
+            node.kind == Kind::Call && node.offset == offset && program.children(id).count() == 2
+        })?;
+        let mut list = program.last_child(call);
+        if program.node(list).kind == Kind::Var {
+            let binder = program.node(program.node(list).a);
+            list = (binder.kind == Kind::Name && binder.flags & FIXED != 0).then_some(binder.b)?;
+        }
+        let parts = match program.nodes.get(list as usize)?.kind {
+            Kind::Concat => program.children(list).collect(),
+            _ => vec![list],
+        };
+        let literals = parts.into_iter().take_while(|&id| program.node(id).kind == Kind::List);
+        literals.flat_map(|id| program.children(id)).nth(index).map(|id| file.pos(id))
     }
 
     /// A position as `__curPos` gives it: `{ file, line, column }`, or `null` if it is in no file.

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::time::Duration;
 
-use nix_exec_evaluator::{Builtin, Error, Evaluator, Foreign, Pos, Result, Value, View};
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Foreign, Function, Pos, Result, Value};
 
 use crate::value::Form;
 
@@ -81,15 +81,9 @@ impl Effect {
         }
     }
 
-    /// The error for a value that is an effect without all its arguments, if it is one.
-    #[cold]
-    pub(crate) fn unapplied(value: Value) -> Option<Error> {
-        let View::Function(function) = value.view() else { return None };
-        let name = function.first_argument()?.as_foreign::<Handle>()?.0.name;
-        let error = Error::other(format!(
-            "expected an IO value, but '{name}' has not been given all its arguments"
-        ));
-        Some(error.with_hint(format!("in a list, a call needs parentheses: [ ({name} …) ]")))
+    /// The name of the effect that a function is, if it is one that lacks arguments.
+    pub(crate) fn unapplied(function: Function) -> Option<&'static str> {
+        Some(function.first_argument()?.as_foreign::<Handle>()?.0.name)
     }
 
     pub(crate) fn from_handle(handle: Value) -> &'static Self {

@@ -442,7 +442,7 @@ impl Fiber {
             self.values.truncate(base);
         }
         let Some(step) = step else { return Ok(Step::Yield(Value::NULL)) };
-        let (binds, io) = do_step(ev, step, bound, index)?;
+        let (binds, io) = do_step(ev, step, bound, pos, index)?;
         if !is_last {
             self.values.push(binds.map_or(Value::NULL, |name| ev.name(name).into()));
             self.frames.push(Frame { kind: Kind::Do { next: index + 1 }, pos, base });

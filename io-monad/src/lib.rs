@@ -45,4 +45,4 @@ pub use effect::{Action, Effect, Job, duration};
 pub use error::{Failure, Stop};
 pub use runtime::{Observer, Runtime, Unobserved};
 pub use signals::die_of;
-pub use value::{COMBINATORS, bracket, calling, is_io};
+pub use value::{COMBINATORS, bracket, calling, is_io, made_at};

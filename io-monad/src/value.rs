@@ -1,6 +1,6 @@
 //! IO values: records whose first field says what they are and where they were made.
 
-use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Record, RecordType, Result, Value};
+use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Record, RecordType, Result, Value, View};
 
 use crate::Effect;
 
@@ -89,7 +89,33 @@ impl Io {
 
 #[cold]
 pub(crate) fn no_io_value(ev: &Evaluator, value: Value) -> Error {
-    Effect::unapplied(value).unwrap_or_else(|| ev.type_error("an IO value", value))
+    match unapplied(value) {
+        Some(function) => lacking_arguments("", function),
+        None => ev.type_error("an IO value", value),
+    }
+}
+
+/// The name of the effect or the combinator that a forced value is, if it lacks arguments.
+pub(crate) fn unapplied(value: Value) -> Option<&'static str> {
+    let View::Function(function) = value.view() else { return None };
+    let builtin = function.underlying_builtin()?;
+    let is_combinator = COMBINATORS.iter().any(|it| std::ptr::eq(it, builtin));
+    if is_combinator { Some(builtin.name()) } else { Effect::unapplied(function) }
+}
+
+/// The error for such a function where an IO value is wanted. `role` may say what for.
+#[cold]
+pub(crate) fn lacking_arguments(role: &str, name: &str) -> Error {
+    let message =
+        format!("expected an IO value{role}, but '{name}' has not been given all its arguments");
+    Error::other(message).with_hint(format!("in a list, a call needs parentheses: [ ({name} …) ]"))
+}
+
+/// Where a forced value was made, if it is an IO value. [`Pos::NONE`] is for those that no call in
+/// the program made.
+#[doc(hidden)]
+pub fn made_at(value: Value) -> Option<Pos> {
+    Some(Io::of(value)?.pos)
 }
 
 /// Whether a forced value is an IO value.

@@ -319,7 +319,17 @@ let
       exit = status: fatal (cannotCross "'exit ${toString status}'");
     };
 
-  portable = {
+  # The parts that are Nix code anyway. A copy of this file elsewhere has to ask where they are.
+  helpers = forNames [ "attrsets" "cli" "lists" "retry" "strings" "time" ] (
+    name: import (helpersFolder + "/${name}.nix") portable
+  );
+  helpersFolder =
+    if builtins.pathExists beside && builtins.pathExists ./lib/cli.nix then
+      ./lib
+    else
+      portable.configuration.datadir + "/nix/lib";
+
+  portable = helpers // {
     inherit unit bind mapM foldM bracket io;
     map = fmap;
     join = m: bind m (inner: inner);

@@ -12,6 +12,7 @@ pub(crate) mod custom;
 mod data;
 mod derivations;
 mod files;
+mod helpers;
 mod kill;
 mod layer;
 mod network;
@@ -22,6 +23,8 @@ mod reexec;
 mod request;
 mod system;
 mod wait;
+
+use std::cell::Cell;
 
 use nix_exec_evaluator::{Builtin, Evaluator, Value};
 use nix_exec_io_monad::COMBINATORS;
@@ -54,7 +57,16 @@ static UNSAFE_PERFORM_IO: Builtin =
 pub(crate) fn expose_lib(ev: &Evaluator) -> Value {
     let lib = lib(ev);
     ev.define_global("__nixExecLib", lib);
+    ev.local::<Exposed>().0.set(Some(ev.keep(lib)));
     lib
+}
+
+#[derive(Default)]
+struct Exposed(Cell<Option<Value>>);
+
+/// The `lib` that was made last, or `null`.
+pub(crate) fn exposed_lib(ev: &Evaluator) -> Value {
+    ev.local::<Exposed>().0.get().unwrap_or(Value::NULL)
 }
 
 fn lib(ev: &Evaluator) -> Value {
@@ -67,7 +79,9 @@ fn lib(ev: &Evaluator) -> Value {
         ("builtins", ev.attrs(effects(BUILTINS).chain([named(&UNSAFE_PERFORM_IO)]))),
         ("configuration", ev.delay((&configuration::CONFIGURATION).into(), [Value::NULL])),
     ];
-    ev.attrs(COMBINATORS.iter().map(named).chain(effects(TOP)).chain(sets))
+    ev.attrs(
+        COMBINATORS.iter().map(named).chain(effects(TOP)).chain(sets).chain(helpers::helpers(ev)),
+    )
 }
 
 /// What unsafe-lib.nix must know of each effect in `lib.io`, as Nix source.

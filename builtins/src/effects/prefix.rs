@@ -1,4 +1,5 @@
-//! Where the files that ship beside the binary are: the C header and unsafe-lib.nix.
+//! Where the files that ship beside the binary are: the C header, and unsafe-lib.nix with the
+//! helpers that it imports.
 
 use std::fs;
 use std::io::Write;
@@ -7,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 use nix_exec_base::settings::xdg_home;
 use nix_exec_base::{Context, Result};
+
+use crate::world::shipped::HELPERS;
 
 static FILES: &[(&str, &str)] = &[
     ("include/nix-exec.h", include_str!("../../../plugins/include/nix-exec.h")),
@@ -28,7 +31,8 @@ pub fn prefix() -> Result<PathBuf> {
     }
     let prefix =
         xdg_home("XDG_DATA_HOME", ".local/share")?.join("nix-exec").join(env!("CARGO_PKG_VERSION"));
-    for (name, text) in FILES {
+    let helpers = HELPERS.iter().map(|&(name, text)| (format!("share/nix/lib/{name}"), text));
+    for (name, text) in helpers.chain(FILES.iter().map(|&(name, text)| (name.into(), text))) {
         // Where it is installed as it stands, unsafe-lib.nix asks for this table when it needs it.
         let text = text.replace(r#"bridge [ "effects" ]"#, &super::effect_table());
         let path = prefix.join(name);

@@ -66,7 +66,9 @@ fn write(ev: &Evaluator, out: &mut StringBuilder, value: Value) -> Result<()> {
         {
             out.push(json)
         }
-        _ => return Err(Error::other(format!("cannot convert {} to JSON", value.describe()))),
+        _ => {
+            return Err(ev.misuse(format!("cannot convert {} to JSON", value.describe()), &[value]));
+        }
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Puts the builtins, their world and the effects together, for one evaluation from start to end.
 
+mod advice;
 mod engine;
 mod script;
 #[cfg(test)]
@@ -12,8 +13,8 @@ use std::sync::Arc;
 use nix_exec_base::settings::Stage;
 use nix_exec_base::{Cancel, Config};
 use nix_exec_evaluator::{
-    Census, Dependency, Dialect, Error, Evaluator, Host, Observed, Options, Path, ReportStyle,
-    Result, Str,
+    Attrs, Census, Dependency, Dialect, Error, Evaluator, Host, Observed, Options, Path,
+    ReportStyle, Result, Str, Value,
 };
 use nix_exec_io_monad::{Failure, Observer, Runtime, Stop};
 use nix_exec_store::BatchedStore;
@@ -98,7 +99,7 @@ pub struct Session {
 
 /// Makes an evaluator with every builtin, runs `work` with it, and finishes writing to the store.
 ///
-/// No [`Value`](nix_exec_evaluator::Value) may outlive `work`, or be kept where the collector does
+/// No [`Value`](Value) may outlive `work`, or be kept where the collector does
 /// not see it. [`Engine`] asks no such care.
 pub fn evaluate<R: Send>(
     setup: Setup,
@@ -229,6 +230,24 @@ impl Host for Session {
 
     fn forget_unused(&self, census: &Census) {
         self.world.forget_unused(census);
+    }
+
+    fn hint_for_missing(
+        &self,
+        ev: &Evaluator,
+        set: Attrs,
+        name: &[u8],
+        near: Option<&str>,
+    ) -> Option<String> {
+        advice::on_missing(ev, set, name, near)
+    }
+
+    fn hint_for_misuse(&self, value: Value) -> Option<String> {
+        advice::on_misuse(value)
+    }
+
+    fn library_in(&self, file: &[u8]) -> Option<String> {
+        crate::world::shipped::helper_name(file)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 
 use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Result, Value, View};
-use nix_exec_io_monad::{calling, is_io};
+use nix_exec_io_monad::{calling, is_io, made_at};
 
 use crate::effects;
 use crate::world::World;
@@ -18,7 +18,35 @@ pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]
         .list_of(arguments.iter().map(|argument| ev.string(argument.as_ref().as_encoded_bytes())));
     // Each turn of a loop may hold the next, so the script's IO value must not be held here.
     let io = calling(ev, ev.partial(&CALL, script), ev.attrs([("args", args), ("lib", lib)]));
-    World::of(ev).runtime.run_main(ev, io)
+    let result = World::of(ev).runtime.run_main(ev, io)?;
+    warn_of_unrun_io(ev, result);
+    Ok(result)
+}
+
+/// Looks at as much of a script's result as has been evaluated, up to a limit.
+fn warn_of_unrun_io(ev: &Evaluator, result: Value) {
+    const MAX_VALUES: usize = 10_000;
+    let is_function = |value: Value| value.peek().is_some_and(Value::is_callable);
+    let (mut queue, mut next) = (vec![result], 0);
+    while let Some(value) = queue.get(next).map(|value| value.peek().unwrap_or(Value::NULL)) {
+        if let Some(pos) = made_at(value) {
+            let verb = if next == 0 { "is" } else { "holds" };
+            let place = ev.locate(pos).map(|at| format!(", made at {at},")).unwrap_or_default();
+            return World::of(ev).warn(format_args!(
+                "the script's result {verb} an IO value{place} that was never run; to run what a \
+                 function returns, use 'lib.bind' or 'lib.mapM' instead of 'map'"
+            ));
+        }
+        let room = MAX_VALUES - queue.len();
+        match value.view() {
+            View::List(list) => queue.extend(list.iter().take(room)),
+            // A set with functions, such as `lib.io` or a process, only offers its IO values.
+            View::Attrs(set) if set.iter().take(room).any(|attr| is_function(attr.value)) => {}
+            View::Attrs(set) => queue.extend(set.iter().map(|attr| attr.value).take(room)),
+            _ => {}
+        }
+        next += 1;
+    }
 }
 
 static CALL: Builtin = Builtin::binary("script", |ev, script, argument| {

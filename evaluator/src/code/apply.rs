@@ -154,9 +154,9 @@ impl Evaluator {
     #[cold]
     fn not_a_function(&self, value: Value) -> Error {
         let (kind, summary) = (value.describe(), self.summarize(value));
-        Error::other(format!(
-            "attempt to call something which is not a function but {kind}: {summary}"
-        ))
+        let message =
+            format!("attempt to call something which is not a function but {kind}: {summary}");
+        self.misuse(message, &[value])
     }
 }
 

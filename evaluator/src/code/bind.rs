@@ -93,11 +93,12 @@ impl Pattern {
                 formals().collect(),
             ),
         };
-        Error::other(format!(
+        let error = Error::other(format!(
             "function '{function}' called {complaint} argument '{}'",
             spelled(&ev.name(name))
         ))
-        .with_hint(nearest(&ev.name(name), others.into_iter().map(|name| ev.name(name))))
+        .with_hint(nearest(&ev.name(name), others.into_iter().map(|name| ev.name(name))));
+        if missing.is_some() { ev.looked_for(&ev.name(name), &[set], error) } else { error }
     }
 }
 
@@ -118,8 +119,18 @@ impl Op for FromWith {
                 return ev.force(value);
             }
         }
+        Err(self.undefined(ev, frame))
+    }
+}
+
+impl FromWith {
+    #[cold]
+    #[inline(never)]
+    fn undefined(&self, ev: &Evaluator, frame: Frame) -> Error {
         let sets = self.scopes.iter().filter_map(|&(slot, _)| frame.get(slot).peek()?.as_attrs());
-        let others = sets.flat_map(Attrs::iter).map(|attr| attr.name).collect();
-        Err(self.file.undefined(ev, self.name, others).at(self.pos))
+        let sets: Vec<_> = sets.collect();
+        let others = sets.iter().flat_map(|set| set.iter()).map(|attr| attr.name).collect();
+        let error = self.file.undefined(ev, self.name, others).at(self.pos);
+        ev.looked_for(&ev.name(self.name), &sets, error)
     }
 }

@@ -153,6 +153,12 @@ impl Function {
         (self.0.kind() == Kind::Builtin).then(|| unsafe { &*self.0.place(0) })
     }
 
+    /// The builtin that this is, with or without some of its arguments.
+    #[doc(hidden)]
+    pub fn underlying_builtin(self) -> Option<&'static Builtin> {
+        self.split().0.as_builtin()
+    }
+
     /// The first argument that it has been given, if it has one and waits for more.
     pub fn first_argument(self) -> Option<Value> {
         // SAFETY: a `Partial` has at least one argument after its function.

@@ -79,10 +79,11 @@ pub(super) fn input_attrs(
         View::String(_) | View::Path(_) => {
             Ok(Attr::String(ev.coerce(value, Coercion::IN_PLACE)?.to_vec().into()))
         }
-        _ => Err(Error::other(format!(
-            "{whose} argument '{name}' is {} while a string, Boolean or integer is expected",
-            value.describe()
-        ))),
+        _ => {
+            let (kind, expected) = (value.describe(), "a string, Boolean or integer is expected");
+            Err(ev
+                .misuse(format!("{whose} argument '{name}' is {kind} while {expected}"), &[value]))
+        }
     };
     let pair = |attr: nix_exec_evaluator::Attr| {
         let name = ev.name(attr.name).to_string();

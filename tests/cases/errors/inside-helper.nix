@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.println (lib.strings.removeSuffix ".c" 5)

@@ -1,0 +1,1 @@
+{ args, lib }: lib.io.println (lib.io.capture [ "true" ]).stdout

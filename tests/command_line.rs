@@ -192,17 +192,18 @@ fn trace_io_names_each_effect_and_its_place() {
     let home = Home::new();
     home.write(
         "s.nix",
-        "{ args, lib }: lib.do [\n  (lib.io.print \"\")\n  (lib.try (lib.io.readFile \"no\"))\n]",
+        "{ args, lib }: lib.do [\n  (lib.io.print \"\")\n  (lib.try (lib.io.readFile \"no\"))\n  (lib.io.run { argv = [ \"echo\" \"a b\" ]; env.TOKEN = \"secret\"; stdout = \"null\"; })\n]",
     );
     let log = home
         .nix_exec()
         .args(["--trace-io", "s.nix"])
         .fails_with(0)
         .replace(home.path().to_str().unwrap(), "");
-    let lines: Vec<_> = log
-        .lines()
-        .map(|line| line.strip_suffix(" ms").unwrap().rsplit_once(' ').unwrap().0)
-        .collect();
+    let (starts, arguments): (Vec<_>, Vec<_>) =
+        log.lines().flat_map(|it| it.split_once(" ms: ")).unzip();
+    let run = r#"{ stages = [ { argv = [ "echo" "a b" ]; env = …; } ]; stdout = "null"; }"#;
+    assert_eq!(arguments, ["{ text = …; }", r#"{ path = "no"; }"#, run]);
+    let lines: Vec<_> = starts[..2].iter().map(|line| line.rsplit_once(' ').unwrap().0).collect();
     assert_eq!(lines, ["io: print at /s.nix:2:4 took", "io: readFile at /s.nix:3:13 failed after"]);
 }
 

@@ -6,6 +6,7 @@ mod cases;
 mod command_line;
 mod compiled_cache;
 mod differential;
+mod effects;
 mod embedding;
 mod fetch;
 mod helpers;

@@ -27,6 +27,12 @@ struct Wakers {
 #[must_use = "dropping it unregisters the waker"]
 pub struct CancelWaker(Cancel, u64);
 
+impl std::fmt::Debug for Cancel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Cancel").field(&self.is_cancelled()).finish()
+    }
+}
+
 impl Cancel {
     /// Cancels, and runs the wakers.
     pub fn cancel(&self) {

@@ -13,6 +13,30 @@ impl Evaluator {
         Ok(std::hint::black_box(value))
     }
 
+    /// Evaluates a value and `levels` levels of what it holds, but not the inside of a derivation.
+    /// It passes over what is where it was in `old`, to which the same has been done.
+    #[doc(hidden)]
+    pub fn force_changes(&self, new: Value, old: Value, levels: usize) -> Result<Value> {
+        let (new, old) = (self.force(new)?, old.peek().unwrap_or(Value::NULL));
+        let within = |new: Value, old: Option<Value>| match old {
+            Some(old) if old.is(new) => Ok(()),
+            old => self.force_changes(new, old.unwrap_or(Value::NULL), levels - 1).map(drop),
+        };
+        match new.view() {
+            _ if levels == 0 || new.is(old) => {}
+            View::List(items) => {
+                let old = old.as_list().unwrap_or(List::empty());
+                items.iter().enumerate().try_for_each(|(at, item)| within(item, old.get(at)))?;
+            }
+            View::Attrs(set) if !self.is_derivation(set)? => {
+                let old = old.as_attrs().unwrap_or(Attrs::empty());
+                set.changes_from(old).try_for_each(|(attr, was)| within(attr.value, was))?;
+            }
+            _ => {}
+        }
+        Ok(std::hint::black_box(new))
+    }
+
     /// The caller keeps the outermost value alive, so no address in `seen` is used again.
     fn force_contents(&self, value: Value, seen: &mut FxHashSet<usize>) -> Result<()> {
         self.safe_point()?;

@@ -86,6 +86,13 @@ impl Effect {
         Some(function.first_argument()?.as_foreign::<Handle>()?.0.name)
     }
 
+    /// Its IO value for these arguments, placed wherever the one that runs it is.
+    #[doc(hidden)]
+    pub fn of<const N: usize>(&'static self, ev: &Evaluator, arguments: [Value; N]) -> Value {
+        let [a, b, c] = std::array::from_fn(|index| *arguments.get(index).unwrap_or(&Value::NULL));
+        Form::Effect.make_at(ev, Pos::NONE, [ev.foreign(Handle(self)), a, b, c])
+    }
+
     pub(crate) fn from_handle(handle: Value) -> &'static Self {
         handle.as_foreign::<Handle>().expect("only `to_value` makes the form of an effect").0
     }

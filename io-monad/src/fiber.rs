@@ -17,10 +17,9 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::{Duration, Instant};
 
-use nix_exec_evaluator::{
-    Attrs, Coercion, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Value,
-};
+use nix_exec_evaluator::{Attrs, Error, Evaluator, List, Pos, Result, ResultExt, RootVec, Value};
 
+use crate::caught;
 use crate::effect::{Action, Effect, Finish, Job, Product, duration, finish_with};
 use crate::error::{Failure, cancellation, prevailing};
 use crate::runtime::{CancelScope, Runtime};
@@ -49,6 +48,10 @@ pub(crate) enum Pause {
     Wait(Job),
     Parallel {
         limit: usize,
+        ios: List,
+        pos: Pos,
+    },
+    Race {
         ios: List,
         pos: Pos,
     },
@@ -244,7 +247,7 @@ impl Fiber {
             }
             Form::When if ev.force_bool(a)? => Step::Run(b, pos),
             Form::When => Step::Yield(Value::NULL),
-            Form::Fail => return Err(Failure("fail").error(&*ev.coerce(a, Coercion::IN_PLACE)?)),
+            Form::Fail => return Err(caught::to_error(ev, a)?),
             Form::Sequence | Form::MapM => {
                 let (function, items) = match io.form {
                     Form::MapM => (ev.force_function(a)?, list(b)?),
@@ -271,6 +274,12 @@ impl Fiber {
                     usize::try_from(limit).ok().filter(|&limit| limit > 0).ok_or_else(too_low)?;
                 return Ok(Break(Pause::Parallel { limit, ios: ev.force_list(b)?, pos }));
             }
+            Form::Race => match ev.force_list(a)? {
+                ios if ios.is_empty() => {
+                    return Err(Error::other("a 'race' of nothing would never end"));
+                }
+                ios => return Ok(Break(Pause::Race { ios, pos })),
+            },
             Form::Timeout => {
                 return Ok(Break(Pause::Timeout { after: duration(ev, a)?, io: b, pos }));
             }
@@ -366,12 +375,9 @@ impl Fiber {
     fn unwind(&mut self, ev: &Evaluator, runtime: &Runtime, mut error: Error) -> Flow {
         while let Some(Frame { kind, pos, base }) = self.frames.pop() {
             match kind {
-                Kind::Try if let Some(Failure(kind)) = Failure::of(&error) => {
+                Kind::Try if let Some(failure) = Failure::of(&error) => {
                     self.values.truncate(base);
-                    let error = ev.attrs([
-                        ("kind", ev.string(kind)),
-                        ("message", ev.string(error.message())),
-                    ]);
+                    let error = caught::to_set(ev, failure, &error);
                     return Continue(Step::Yield(
                         ev.attrs([("success", Value::FALSE), ("error", error)]),
                     ));

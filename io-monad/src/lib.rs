@@ -31,6 +31,7 @@
 //! assert_eq!(result.flatten().unwrap(), 42);
 //! ```
 
+mod caught;
 mod effect;
 mod error;
 mod fiber;
@@ -45,4 +46,6 @@ pub use effect::{Action, Effect, Job, duration};
 pub use error::{Failure, Stop};
 pub use runtime::{Observer, Runtime, Unobserved};
 pub use signals::die_of;
+#[doc(hidden)]
+pub use value::compose;
 pub use value::{COMBINATORS, bracket, calling, is_io, made_at};

@@ -174,7 +174,9 @@ impl Runtime {
         Ok(self.alarm.get_or_init(|| Alarm(Arc::new(fd))).clone())
     }
 
-    pub(crate) fn catch_signals(&self, ev: &Evaluator) -> Result<()> {
+    /// From now on a signal cancels what runs, instead of ending the program on the spot.
+    #[doc(hidden)]
+    pub fn catch_signals(&self, ev: &Evaluator) -> Result<()> {
         if self.owns_signals && !signals::are_caught() {
             signals::catch(ev.interrupter(), self.alarm()?);
         }

@@ -1,7 +1,7 @@
 //! Gives fibers their turns, wakes them, and cancels them.
 //!
-//! Fibers form a tree: `parallel` and `timeout` start children and wait for every one to end, even
-//! after a failure. So nothing that an IO value started is still running when it is over.
+//! Fibers form a tree: `parallel`, `race` and `timeout` start children and wait for every one to end,
+//! even after a failure. So nothing that an IO value started is still running when it is over.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -49,8 +49,8 @@ enum Cancel {
     Asked,
 }
 
-/// The children of a `parallel` or a `timeout`. On top of the parent's values lies one for each:
-/// its IO value until it starts, and its result once it has ended.
+/// The children of a `parallel`, a `race` or a `timeout`. On top of the parent's values lies one for
+/// each: its IO value until it starts, and its result once it has ended.
 struct Group {
     base: usize,
     pos: Pos,
@@ -58,7 +58,24 @@ struct Group {
     started: usize,
     running: BTreeSet<Id>,
     error: Option<Error>,
-    timeout: Option<(Duration, Instant)>,
+    goal: Goal,
+}
+
+/// What a group yields.
+#[derive(Clone, Copy)]
+enum Goal {
+    /// Every child's result.
+    All,
+    /// The result of the first child to end, once it is known which that is.
+    First(Option<usize>),
+    /// Its one child's, unless this much time passes, which it will have by then.
+    InTime(Duration, Instant),
+}
+
+impl Goal {
+    fn deadline(self) -> Option<Instant> {
+        if let Self::InTime(_, deadline) = self { Some(deadline) } else { None }
+    }
 }
 
 /// A job's task and ticket, and what came of it.
@@ -185,9 +202,14 @@ impl<'a> Scheduler<'a> {
             }
             Pause::Wait(job) => self.start_job(id, job),
             Pause::Parallel { limit, ios, pos } => {
-                self.start_group(id, ios.iter(), limit, None, pos)
+                self.start_group(id, ios.iter(), limit, Goal::All, pos)
             }
-            Pause::Timeout { after, io, pos } => self.start_group(id, [io], 1, Some(after), pos),
+            Pause::Race { ios, pos } => {
+                self.start_group(id, ios.iter(), usize::MAX, Goal::First(None), pos)
+            }
+            Pause::Timeout { after, io, pos } => {
+                self.start_group(id, [io], 1, Goal::InTime(after, Instant::now() + after), pos)
+            }
         };
         if let Err(error) = waiting {
             self.wake(id, Step::Raise(error));
@@ -214,11 +236,10 @@ impl<'a> Scheduler<'a> {
         id: Id,
         ios: impl IntoIterator<Item = Value>,
         limit: usize,
-        timeout: Option<Duration>,
+        goal: Goal,
         pos: Pos,
     ) -> Result<()> {
-        let timeout = timeout.map(|after| (after, Instant::now() + after));
-        if let Some((_, deadline)) = timeout {
+        if let Some(deadline) = goal.deadline() {
             self.runtime.watch(self.ev, deadline)?;
             self.timers.insert((deadline, id));
         }
@@ -227,7 +248,7 @@ impl<'a> Scheduler<'a> {
         task.fiber.values.extend(ios);
         let running = BTreeSet::new();
         task.state =
-            State::Joining(Group { base, pos, limit, started: 0, running, error: None, timeout });
+            State::Joining(Group { base, pos, limit, started: 0, running, error: None, goal });
         self.advance_group(id);
         Ok(())
     }
@@ -247,7 +268,7 @@ impl<'a> Scheduler<'a> {
                 }
                 return;
             };
-            let scope = fiber.scope_while_waiting().until(group.timeout.map(|timeout| timeout.1));
+            let scope = fiber.scope_while_waiting().until(group.goal.deadline());
             let (parent, pos) = (Some((id, group.started)), group.pos);
             // Else a loop under `timeout` would keep its first turn, and all that follow, alive.
             fiber.values.set(group.base + group.started, Value::NULL);
@@ -267,13 +288,20 @@ impl<'a> Scheduler<'a> {
             return;
         };
         let results = &task.fiber.values[group.base..];
-        let result = if group.timeout.is_some() { results[0] } else { ev.list(results) };
+        let step = match (group.goal, group.error) {
+            (Goal::First(Some(winner)), Some(error)) if is_cancellation(&error) => {
+                Step::Yield(results[winner])
+            }
+            (_, Some(error)) => Step::Raise(error),
+            (Goal::All, None) => Step::Yield(ev.list(results)),
+            (_, None) => Step::Yield(results[0]),
+        };
         task.fiber.values.truncate(group.base);
-        if let Some((_, deadline)) = group.timeout {
+        if let Some(deadline) = group.goal.deadline() {
             self.timers.remove(&(deadline, id));
             self.runtime.unwatch(deadline);
         }
-        self.wake(id, group.error.map_or(Step::Yield(result), Step::Raise));
+        self.wake(id, step);
     }
 
     fn ended(&mut self, id: Id, outcome: Result<Value>) {
@@ -288,7 +316,13 @@ impl<'a> Scheduler<'a> {
         let Task { fiber, state: State::Joining(group), .. } = self.task(parent) else { return };
         group.running.remove(&id);
         match outcome {
-            Ok(value) => fiber.values.set(group.base + index, value),
+            Ok(value) => {
+                fiber.values.set(group.base + index, value);
+                if let (Goal::First(winner), None) = (&mut group.goal, &group.error) {
+                    *winner = Some(index);
+                    self.fail_group(parent, cancellation());
+                }
+            }
             Err(error) => self.fail_group(parent, error),
         }
         self.advance_group(parent);
@@ -340,7 +374,9 @@ impl<'a> Scheduler<'a> {
         while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {
             self.timers.pop_first();
             match self.task(id).state {
-                State::Joining(Group { timeout: Some((after, _)), error: None, pos, .. }) => {
+                State::Joining(Group {
+                    goal: Goal::InTime(after, _), error: None, pos, ..
+                }) => {
                     let message = format!("timed out after {} s", after.as_secs_f64());
                     self.fail_group(id, Failure("timeout").error(message).at(pos));
                 }

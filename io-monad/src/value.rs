@@ -22,6 +22,7 @@ pub(crate) enum Form {
     Try,
     Bracket,
     Parallel,
+    Race,
     Timeout,
     /// The effect, then its arguments.
     Effect,
@@ -29,11 +30,11 @@ pub(crate) enum Form {
 
 impl Form {
     #[rustfmt::skip]
-    const ALL: [Self; 15] = {
+    const ALL: [Self; 16] = {
         use Form::*;
         [
             Unit, Map, Join, Bind, Sequence, MapM, FoldM, When, Do, Fail, Try, Bracket, Parallel,
-            Timeout, Self::Effect,
+            Race, Timeout, Self::Effect,
         ]
     };
 
@@ -133,6 +134,25 @@ pub fn bracket(ev: &Evaluator, acquire: Value, release: Value, body: Value) -> V
     Form::Bracket.make_at(ev, Pos::NONE, [acquire, release, body])
 }
 
+/// Combinators for effects that are made of others. What they make is placed wherever the IO value
+/// that runs it is.
+#[doc(hidden)]
+pub mod compose {
+    use super::{Evaluator, Form, Pos, Value};
+
+    pub fn bind(ev: &Evaluator, io: Value, function: Value) -> Value {
+        Form::Bind.make_at(ev, Pos::NONE, [io, function])
+    }
+
+    pub fn map(ev: &Evaluator, function: Value, io: Value) -> Value {
+        Form::Map.make_at(ev, Pos::NONE, [function, io])
+    }
+
+    pub fn fold(ev: &Evaluator, function: Value, start: Value, items: Value) -> Value {
+        Form::FoldM.make_at(ev, Pos::NONE, [function, start, items])
+    }
+}
+
 /// The functions that make IO values out of others.
 pub static COMBINATORS: &[Builtin] = &[
     Builtin::unary("unit", |ev, value| Form::Unit.make(ev, [value])),
@@ -152,5 +172,6 @@ pub static COMBINATORS: &[Builtin] = &[
         Form::Bracket.make(ev, [acquire, release, body])
     }),
     Builtin::binary("parallel", |ev, limit, ios| Form::Parallel.make(ev, [limit, ios])),
+    Builtin::unary("race", |ev, ios| Form::Race.make(ev, [ios])),
     Builtin::binary("timeout", |ev, seconds, io| Form::Timeout.make(ev, [seconds, io])),
 ];

@@ -181,7 +181,7 @@ let
 
     fail =
       stack: io:
-      guard stack io.message (finish stack { error = { kind = "fail"; inherit (io) message; }; });
+      guard stack io.error.message (finish stack { inherit (io) error; });
 
     # `builtins.exec` builds the derivations that its arguments mention, but such a build can be
     # neither caught nor stopped. Where that matters, they are left for nix-exec to build.
@@ -302,11 +302,31 @@ let
           Plain = effect "io.${name}";
           Inert = arguments: effect "io.${name}" (map inert arguments);
           Never = _: fatal (cannotCross "'${name}'");
+          Holding = _: fatal (cannotCross "'${name}', since each effect is a process that holds nothing afterwards,");
         }
         .${crossing};
       taking = taken: if length taken == arity then request taken else next: taking (taken ++ [ next ]);
     in
     taking [ ];
+
+  # All the lines are read first. They come last first, and then a `null`.
+  foldLines =
+    f: start: source:
+    let
+      read = remote ''
+        lib.map (last: map (link: link.line) (builtins.genericClosure { startSet = [ last ]; operator = link: [ link.rest or link ]; }))
+          (lib.io.foldLines (rest: line: lib.unit { inherit rest line; key = rest.key + 1; }) { key = 0; line = null; } ${encode source})
+      '';
+      inOrder = lines: genList (index: elemAt lines (length lines - index - 2)) (length lines - 1);
+      settle =
+        levels: value:
+        let
+          parts = if isAttrs value then builtins.attrValues value else if builtins.isList value then value else [ ];
+          settled = foldl' (_: settle (levels - 1)) null parts;
+        in
+        if levels == 0 || value.type or null == "derivation" then value else seq settled value;
+    in
+    bind read (lines: foldM (total: line: fmap (settle 4) (f total line)) start (inOrder lines));
 
   io =
     builtins.mapAttrs function effects
@@ -316,6 +336,7 @@ let
       withTempDir = bracket (remote ''
         lib.io.withTempDir (new: lib.map (_: new + "-kept") (lib.io.rename new (new + "-kept")))
       '') io.removeTree;
+      inherit foldLines;
       exit = status: fatal (cannotCross "'exit ${toString status}'");
     };
 
@@ -336,7 +357,22 @@ let
     sequence = mapM (m: m);
     when = condition: m: bind (unit null) (_: if condition then m else unit null);
     do = steps: bind (foldM doStep { names = { }; value = null; } steps) (end: unit end.value);
-    fail = message: node "fail" { message = toString message; };
+    fail =
+      reason:
+      node "fail" {
+        error = if reason ? kind && reason ? message then reason else { kind = "fail"; message = toString reason; };
+      };
+    # Effects by themselves can race within one nix-exec.
+    race =
+      ios:
+      bind (unit null) (
+        _:
+        if builtins.all (io: io.operation or null == "remote") ios then
+          remote "lib.race [ ${toString (map (io: "(${io.source})") ios)} ]"
+        else
+          fatal (cannotCross "a 'race' of anything but single effects, since Nix does one thing at a time,")
+      );
+    parse = forNames [ "json" "toml" "int" "float" ] (name: text: effect "parse.${name}" [ (inert text) ]);
     try = body: node "try" { inherit body; };
     timeout =
       seconds: body:

@@ -120,6 +120,9 @@ fn what_cannot_cross_says_so_and_still_releases() {
         for (io, phrase) in [
             ("lib.builtins.reexec ./other", "'reexec' cannot cross"),
             ("lib.io.exec [ \"true\" ]", "'exec' cannot cross"),
+            ("lib.io.withLock \"lock\" (lib.unit 1)", "holds nothing afterwards"),
+            ("lib.io.withProcess [ \"true\" ] lib.unit", "holds nothing afterwards"),
+            ("lib.race [ (lib.unit 1) ]", "one thing at a time"),
             ("lib.io.exit 3", "'exit 3' cannot cross"),
             (
                 "lib.dlopen ./a.so \"f\" [ { f = x: x; } ]",

@@ -92,7 +92,7 @@ macro_rules! record {
     ($(#[$doc:meta])* struct $name:ident { $($field:ident: $type:ty),* $(,)? }) => {
         $(#[$doc])*
         #[derive(serde::Serialize, serde::Deserialize)]
-        pub(super) struct $name { $(pub $field: $type),* }
+        pub(crate) struct $name { $(pub $field: $type),* }
 
         $crate::effects::data::responses! {
             $name: |it, ev| ev.attrs([$((stringify!($field), $crate::effects::data::Response::into_value(it.$field, ev)?)),*]);

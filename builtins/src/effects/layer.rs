@@ -7,8 +7,6 @@ use nix_exec_evaluator::{Error, ErrorKind, Evaluator, Location, Result};
 use serde::Serialize;
 use serde_json::Value as Json;
 
-use crate::world::complain;
-
 /// One run of one effect.
 pub(crate) struct Call {
     pub name: &'static str,
@@ -25,18 +23,6 @@ pub(crate) trait Layer {
 
     /// Called once for each call that was begun, even if it is cancelled.
     fn after(&self, _: &Call, _request: &Json, _response: Result<&Json, &Error>) {}
-}
-
-/// `--trace-io`.
-pub(crate) struct Tracing;
-
-impl Layer for Tracing {
-    fn after(&self, call: &Call, _: &Json, response: Result<&Json, &Error>) {
-        let place = call.place.as_ref().map(|place| format!(" at {place}")).unwrap_or_default();
-        let outcome = if response.is_ok() { "took" } else { "failed after" };
-        let (name, took) = (call.name, call.started.elapsed().as_secs_f64() * 1e3);
-        complain(format!("io: {name}{place} {outcome} {took:.3} ms\n").as_bytes());
-    }
 }
 
 /// A call that the layers have yet to hear the end of.

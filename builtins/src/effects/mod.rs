@@ -4,7 +4,6 @@
 //! that needs no evaluator, and a typed response. To add one, write that type in the file of its
 //! subject and list it in that file's `EFFECTS`. A [`Layer`] sees each request and response.
 
-mod command;
 mod configuration;
 pub(crate) mod console;
 mod copying;
@@ -12,16 +11,19 @@ pub(crate) mod custom;
 mod data;
 mod derivations;
 mod files;
+mod held;
 mod helpers;
-mod kill;
+mod input;
 mod layer;
+mod lines;
 mod network;
+mod parse;
 mod plugin;
 pub(crate) mod prefix;
 mod process;
-mod reexec;
 mod request;
 mod system;
+mod tracing;
 mod wait;
 
 use std::cell::Cell;
@@ -30,9 +32,10 @@ use nix_exec_evaluator::{Builtin, Evaluator, Value};
 use nix_exec_io_monad::COMBINATORS;
 
 use crate::world::World;
-pub(crate) use layer::{Layer, Tracing};
+pub(crate) use layer::Layer;
 use request::Definition;
 pub(crate) use request::Services;
+pub(crate) use tracing::Tracing;
 
 /// `lib.io`.
 static IO: &[&[Definition]] = &[
@@ -40,6 +43,7 @@ static IO: &[&[Definition]] = &[
     copying::EFFECTS,
     derivations::EFFECTS,
     files::EFFECTS,
+    lines::EFFECTS,
     network::EFFECTS,
     process::EFFECTS,
     system::EFFECTS,
@@ -47,7 +51,7 @@ static IO: &[&[Definition]] = &[
 /// The effects that stand in `lib` itself.
 static TOP: &[&[Definition]] = &[plugin::EFFECTS];
 /// Those in `lib.builtins`.
-static BUILTINS: &[&[Definition]] = &[network::FETCHGIT, reexec::EFFECTS];
+static BUILTINS: &[&[Definition]] = &[network::FETCHGIT, process::reexec::EFFECTS];
 
 static UNSAFE_PERFORM_IO: Builtin =
     Builtin::unary("unsafe-perform-io", |ev, io| World::of(ev).runtime.run(ev, io));
@@ -76,6 +80,7 @@ fn lib(ev: &Evaluator) -> Value {
     let named = |builtin: &'static Builtin| (builtin.name(), Value::from(builtin));
     let sets = [
         ("io", ev.attrs(custom::effects(ev).chain(effects(IO)))),
+        ("parse", ev.attrs(parse::PARSERS.iter().map(|it| (it.name(), it.to_value(ev))))),
         ("builtins", ev.attrs(effects(BUILTINS).chain([named(&UNSAFE_PERFORM_IO)]))),
         ("configuration", ev.delay((&configuration::CONFIGURATION).into(), [Value::NULL])),
     ];

@@ -85,12 +85,13 @@ struct Http {
     url: String,
     headers: Vec<(String, Text)>,
     body: Text,
+    attempts: Option<u32>,
 }
 
 functions! {
     Http(set) = |it| {
         let (ev, set) = (it.ev, it.ev.force_attrs(set)?);
-        only(ev, set, &["url", "method", "headers", "body"], "http")?;
+        only(ev, set, &["url", "method", "headers", "body", "attempts"], "http")?;
         let url = ev.force_string(required(ev, set, "url")?)?.to_string();
         if url.starts_with("file:") {
             return Err(HTTP.error(format!("'{url}' is not an http or https URL; use 'readFile'")));
@@ -101,7 +102,12 @@ functions! {
         let headers = (ev.sorted_attrs(headers.unwrap_or(Attrs::empty())))
             .map(|header| Ok((ev.name(header.name).to_string(), string(header.value).at(header.pos)?)))
             .collect::<Result<_>>()?;
-        Self { method, url, headers, body: optional(ev, set, "body", string)?.unwrap_or_default() }
+        let attempts = optional(ev, set, "attempts", |number| {
+            let number = ev.force_int(number)?;
+            let too_few = || Error::other(format!("'attempts' must be 1 or more, not {number}"));
+            (number > 0).then(|| number.try_into().unwrap_or(u32::MAX)).ok_or_else(too_few)
+        })?;
+        Self { method, url, headers, attempts, body: optional(ev, set, "body", string)?.unwrap_or_default() }
     };
 }
 
@@ -114,8 +120,11 @@ impl Request for Http {
     type Response = Answer;
 
     fn handle(self, services: &Services) -> Result<Reply<Answer>> {
-        let Self { method, url, headers, body } = self;
+        let Self { method, url, headers, body, attempts } = self;
         let mut request = http::Request::new(&method, &url);
+        if let Some(attempts) = attempts {
+            request = request.attempts(attempts);
+        }
         for (name, value) in headers {
             request = request.header(name, value.0);
         }
@@ -139,7 +148,7 @@ fn exchange(
     url: &str,
     cancel: &Cancel,
 ) -> nix_exec_base::Result<Answer> {
-    let mut response = client.send(request).map_err(std::io::Error::from)?;
+    let mut response = client.send(request.until(cancel.clone())).map_err(std::io::Error::from)?;
     let mut headers = BTreeMap::<_, Text>::new();
     for (name, value) in response.headers() {
         let more = |joined: &mut Text| joined.0.extend(b", ".iter().chain(value));

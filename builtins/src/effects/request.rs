@@ -1,24 +1,26 @@
 //! From an effect's arguments to a typed request, through the layers to its handler, and back.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix_exec_base::Cancel;
-use nix_exec_evaluator::{Coercion, Context, ContextBuilder, Evaluator, Pos, Result, Value};
+use nix_exec_evaluator::{Attrs, Coercion, Context, ContextBuilder, Evaluator, Pos, Result, Value};
 use nix_exec_io_monad::{Action, Effect, Job};
 use nix_exec_store::{DerivingPath, Store};
 use serde::Serialize;
 
-use super::console::Stdin;
 use super::data::{Response, Text, responses};
+use super::held::Holdings;
+use super::input::Input;
 use super::layer::{Call, Layer, Watched};
 use crate::world::{IntoEval, Resources, Rewrites, STORE, World, background};
 
 /// What an effect is asked to do, as plain data.
 pub(crate) trait Request: Serialize + Sized + 'static {
     const NAME: &'static str;
+    /// It makes temporary files on this thread, so a signal must not end the program on the spot.
+    const MAKES_DRAFTS: bool = false;
     type Response: Response;
 
     /// Does it. An error should be a [`Failure`](nix_exec_io_monad::Failure).
@@ -45,8 +47,10 @@ pub(crate) enum Crossing {
     Plain,
     /// Nix is not to build what its arguments mention.
     Inert,
-    /// It would end or replace Nix, or takes a function.
+    /// It would end or replace Nix.
     Never,
+    /// It holds something while other effects run.
+    Holding,
 }
 
 /// A row of a file's table of effects.
@@ -87,7 +91,8 @@ pub(super) use functions;
 /// What handlers work with.
 pub(crate) struct Services {
     pub resources: Rc<Resources>,
-    pub(super) stdin: RefCell<Stdin>,
+    pub(super) stdin: Arc<Input>,
+    pub(super) holdings: Holdings,
     /// The command line is not the script's, so plugins see none.
     pub(super) hides_command_line: bool,
     layers: Rc<[Box<dyn Layer>]>,
@@ -99,7 +104,8 @@ impl Services {
         layers: Vec<Box<dyn Layer>>,
         hides_command_line: bool,
     ) -> Self {
-        Self { resources, stdin: RefCell::default(), hides_command_line, layers: layers.into() }
+        let (stdin, holdings) = (Input::stdin(), Holdings::default());
+        Self { resources, stdin, holdings, hides_command_line, layers: layers.into() }
     }
 
     pub(super) fn of(ev: &Evaluator) -> &Self {
@@ -126,6 +132,11 @@ impl Arguments<'_> {
         let string = self.ev.coerce(value, Coercion::IN_PLACE)?;
         self.context.add(string.context());
         Ok(Text(self.rewrites.apply(&*string)))
+    }
+
+    /// Whether a set stands for a [`text`](Self::text), as a derivation does.
+    pub fn is_text(&self, set: Attrs) -> bool {
+        ["outPath", "__toString"].iter().any(|name| set.get(self.ev.intern(name)).is_some())
     }
 }
 
@@ -240,6 +251,9 @@ pub(super) fn send<R: Request>(
     then: impl FnOnce(&Evaluator, R::Response) -> Result<Action> + 'static,
 ) -> Result<Action> {
     let services = Services::of(ev);
+    if R::MAKES_DRAFTS {
+        World::of(ev).runtime.catch_signals(ev)?;
+    }
     let watched = (!services.layers.is_empty()).then(|| {
         let call = Call { name: R::NAME, place: ev.locate(pos), started: Instant::now() };
         Watched::begin(ev, services.layers.clone(), call, &request)

@@ -1,12 +1,17 @@
 //! Waiting for file descriptors in a way that a cancellation ends.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix_exec_base::{Cancel, CancelWaker};
+use nix_exec_base::{Cancel, CancelWaker, reason};
+use nix_exec_evaluator::Result;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::Errno;
+use rustix::pipe::PIPE_BUF;
+
+use super::request::Reply;
+use crate::world::IO;
 
 pub(super) struct Waiter<'c> {
     cancel: &'c Cancel,
@@ -42,4 +47,31 @@ impl<'c> Waiter<'c> {
 /// Whether using `fd` now would not block.
 pub(super) fn is_ready(fd: BorrowedFd, flags: PollFlags) -> bool {
     poll(&mut [PollFd::from_borrowed_fd(fd, flags)], Some(&Timespec::default())) == Ok(1)
+}
+
+/// Writes as much as can be without blocking, and tells how much that was.
+pub(super) fn write_ready(to: BorrowedFd, text: &[u8]) -> Result<usize, Errno> {
+    let mut sent = 0;
+    while sent < text.len() && is_ready(to, PollFlags::OUT) {
+        // A pipe that is ready has room for this much.
+        match rustix::io::write(to, &text[sent..text.len().min(sent + PIPE_BUF)]) {
+            Ok(count) => sent += count,
+            Err(Errno::INTR | Errno::AGAIN) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(sent)
+}
+
+/// Lets other fibers run until `fd` may be ready, and then goes on.
+pub(super) fn when_ready<T: Send + 'static>(
+    fd: impl AsFd + Send + 'static,
+    flags: PollFlags,
+    then: impl FnOnce() -> Result<Reply<T>> + Send + 'static,
+) -> Reply<T> {
+    let wait = move |cancel: &Cancel| {
+        let waited = Waiter::new(cancel).and_then(|it| it.wait(&[(fd.as_fd(), flags)], None));
+        waited.map_err(|error| IO.error(format!("cannot wait for a stream: {}", reason(error))))
+    };
+    Reply::after(wait, |_, ()| then())
 }

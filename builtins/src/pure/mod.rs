@@ -12,7 +12,7 @@ mod numbers;
 mod regex;
 mod sort;
 pub(crate) mod strings;
-mod toml;
+pub(crate) mod toml;
 mod types;
 mod versions;
 pub(crate) mod xml;

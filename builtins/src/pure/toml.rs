@@ -15,7 +15,7 @@ pub(crate) static WITH_TIMESTAMPS: &[Builtin] =
     &[Builtin::unary("fromTOML", |ev, text| from_toml(ev, &ev.force_plain_string(text)?, true))
         .global()];
 
-fn from_toml(ev: &Evaluator, text: &[u8], takes_times: bool) -> Result<Value> {
+pub(crate) fn from_toml(ev: &Evaluator, text: &[u8], takes_times: bool) -> Result<Value> {
     let text =
         str::from_utf8(text).map_err(|error| invalid(error).with_hint(encoding_hint(text)))?;
     let table = DeTable::parse(text).map_err(invalid)?;

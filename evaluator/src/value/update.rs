@@ -6,9 +6,9 @@
 //! the upper one, until that is large enough for a copy to be worth it. What the
 //! upper layer hides is not kept alive by it; the collector sees to that.
 
-use super::attrs::{Attrs, Flat, Merge};
-use crate::Evaluator;
+use super::attrs::{Attr, Attrs, Flat, Merge};
 use crate::heap::object::{FRESH, Kind, header};
+use crate::{Evaluator, Value};
 
 /// Smaller sets are always copied.
 const LARGE: usize = 16;
@@ -63,6 +63,25 @@ impl Evaluator {
                 .for_each(|(index, attr)| merged.write(index, attr));
             merged
         }
+    }
+}
+
+impl Attrs {
+    /// Its attributes but for a lower layer that it shares with `old`, each with what `old` had
+    /// under that name, if that is quickly found.
+    pub(crate) fn changes_from(self, old: Self) -> impl Iterator<Item = (Attr, Option<Value>)> {
+        let ((lower, upper), (old_lower, old_upper)) = (self.layers(), old.layers());
+        let (new, old) = match upper {
+            Some(upper) if lower.0 == old_lower.0 => {
+                (Self(upper.0), Self(old_upper.unwrap_or(Flat::empty()).0))
+            }
+            _ => (self, old),
+        };
+        let mut before = old.iter().peekable();
+        new.iter().map(move |attr| {
+            while before.next_if(|it| it.name < attr.name).is_some() {}
+            (attr, before.next_if(|it| it.name == attr.name).map(|it| it.value))
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! File trees as the store keeps them: read-only, and dated one second after the epoch.
 
-pub(crate) mod walk;
+#[doc(hidden)]
+pub mod walk;
 
 use std::fs::{self, File, Permissions};
 use std::io;

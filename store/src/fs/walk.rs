@@ -23,7 +23,7 @@ const OPEN_FOLDERS: usize = 3;
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
 /// Points at one entry of a tree, which need not exist yet.
-pub(crate) struct Cursor {
+pub struct Cursor {
     path: Vec<u8>,
     /// The folder that the root is looked up in, if not the current one.
     base: Option<OwnedFd>,
@@ -136,7 +136,7 @@ fn identity(folder: &OwnedFd) -> io::Result<(u64, u64)> {
 
 /// What a [`Walk`] has come to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Visit {
+pub enum Visit {
     /// An entry. The walk passes over a folder unless told to [`enter`](Walk::enter) it.
     Entry(FileType),
     /// A folder that was entered, after all its entries.
@@ -144,7 +144,7 @@ pub(crate) enum Visit {
 }
 
 /// Moves a [`Cursor`] to a root and then to what is below it, depth first and in order of names.
-pub(crate) struct Walk {
+pub struct Walk {
     pub at: Cursor,
     root: Option<FileType>,
     /// For each folder entered, the entries still to come, with the next one last.

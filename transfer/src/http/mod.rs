@@ -33,6 +33,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
+use nix_exec_base::Cancel;
 use ureq::http::{self, HeaderMap};
 
 use connect::Agents;
@@ -147,13 +148,17 @@ pub struct Request {
     headers: Vec<(String, Vec<u8>)>,
     body: Body,
     retry: bool,
+    /// Instead of the setting.
+    attempts: Option<u32>,
+    cancel: Cancel,
 }
 
 impl Request {
     /// A request with any method. Only those that HTTP calls idempotent are retried.
     pub fn new(method: &str, url: impl Into<String>) -> Self {
         let retry = matches!(method, "GET" | "HEAD" | "PUT" | "DELETE" | "OPTIONS");
-        Self { method: method.into(), url: url.into(), headers: vec![], body: Body::Empty, retry }
+        let (method, url, cancel) = (method.into(), url.into(), Cancel::default());
+        Self { method, url, headers: vec![], body: Body::Empty, retry, attempts: None, cancel }
     }
 
     /// A `GET` request.
@@ -175,6 +180,18 @@ impl Request {
     /// Says whether sending this request twice is harmless, whatever its method.
     pub fn retry(self, retry: bool) -> Self {
         Self { retry, ..self }
+    }
+
+    /// Has it tried at most so many times, whatever its method and the settings.
+    #[doc(hidden)]
+    pub fn attempts(self, attempts: u32) -> Self {
+        Self { retry: true, attempts: Some(attempts), ..self }
+    }
+
+    /// Keeps it from being sent again after a cancellation.
+    #[doc(hidden)]
+    pub fn until(self, cancel: Cancel) -> Self {
+        Self { cancel, ..self }
     }
 
     fn has_header(&self, name: &str) -> bool {
@@ -257,17 +274,20 @@ impl Client {
                 Ok(answer) => is_passing(answer.status().as_u16()),
                 Err(kind) => matches!(kind, ErrorKind::Transient(_)),
             };
-            if !(passing && request.retry && attempt < self.0.settings.attempts) {
+            let asked = result.as_ref().ok().and_then(|answer| retry_after(answer.headers()));
+            if !(passing && self.pause(request, attempt, asked)) {
                 return result;
             }
-            self.pause(attempt, result.ok().and_then(|answer| retry_after(answer.headers())));
             attempt += 1;
         }
     }
 
-    fn pause(&self, attempt: u32, asked: Option<Duration>) {
+    /// Waits until it is time for the attempt after this one, and tells whether there is to be one.
+    fn pause(&self, request: &Request, attempt: u32, asked: Option<Duration>) -> bool {
         let usual = self.0.settings.retry_delay.saturating_mul(2u32.saturating_pow(attempt - 1));
-        std::thread::sleep(asked.unwrap_or(usual).min(MAX_RETRY_DELAY));
+        request.retry
+            && attempt < request.attempts.unwrap_or(self.0.settings.attempts)
+            && request.cancel.sleep(asked.unwrap_or(usual).min(MAX_RETRY_DELAY)).is_ok()
     }
 
     fn send_once(&self, request: &Request, to: &Location) -> Result<Answer, ErrorKind> {

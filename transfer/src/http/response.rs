@@ -166,8 +166,7 @@ impl Response {
             return None;
         }
         let request = self.request.clone().header("range", format!("bytes={}-", self.received));
-        while self.attempt < client.0.settings.attempts {
-            client.pause(self.attempt, None);
+        while client.pause(&request, self.attempt, None) {
             self.attempt += 1;
             let Ok(answer) = client.send_once(&request, location) else { continue };
             let (head, body) = answer.into_parts();

@@ -3,6 +3,7 @@
 //! A process group would be simpler, but a command in a group of its own loses the terminal, and
 //! with it Ctrl-C and the password prompts of `ssh` and `sudo`.
 
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -12,11 +13,18 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// A process, with its start time, which tells it from a later one of the same number.
 #[derive(Clone, PartialEq, Eq)]
-struct Process(Pid, String);
+pub(super) struct Process(Pid, String);
 
-/// `root` must not have been waited for.
-pub(super) fn end_tree(root: Pid) {
-    let mut tree = freeze(vec![root]);
+impl Process {
+    pub fn is_alive(&self) -> bool {
+        alive(self.0).as_ref() == Some(self)
+    }
+}
+
+/// `roots` are children that have not been waited for.
+pub(super) fn end_trees(roots: Vec<Pid>, others: Vec<Process>) {
+    let others = others.into_iter().filter(Process::is_alive).map(|process| process.0);
+    let mut tree = freeze(others.chain(roots.iter().copied()).collect());
     for signal in [Signal::TERM, Signal::CONT] {
         tree.iter().for_each(|process| _ = kill_process(process.0, signal));
     }
@@ -24,14 +32,34 @@ pub(super) fn end_tree(root: Pid) {
     while !tree.is_empty() && Instant::now() < deadline {
         std::thread::sleep(pause);
         pause = Duration::from_millis(50).min(pause * 2);
-        tree.retain(|process| alive(process.0).as_ref() == Some(process));
+        tree.retain(Process::is_alive);
     }
     let survivors = freeze(tree.into_iter().map(|process| process.0).collect());
     survivors
         .iter()
         .map(|process| process.0)
-        .chain([root])
+        .chain(roots)
         .for_each(|pid| _ = kill_process(pid, Signal::KILL));
+}
+
+pub(super) fn descendants(roots: &[Pid]) -> Vec<Process> {
+    let mut pending = Vec::from_iter(roots.iter().copied().flat_map(children));
+    let next = || pending.pop().inspect(|&pid| pending.extend(children(pid)));
+    std::iter::from_fn(next).filter_map(alive).collect()
+}
+
+/// The processes whose standard output or error is this pipe. That finds those which have left
+/// their parents.
+pub(super) fn writers_of(pipe: BorrowedFd) -> Vec<Process> {
+    let Ok(status) = rustix::fs::fstat(pipe) else { return Vec::new() };
+    let name = format!("pipe:[{}]", status.st_ino);
+    let has =
+        |pid, fd| std::fs::read_link(format!("/proc/{pid}/fd/{fd}")).is_ok_and(|it| it == *name);
+    numbers_in("/proc")
+        .into_iter()
+        .filter(|&pid| has(pid, 1) || has(pid, 2))
+        .filter_map(alive)
+        .collect()
 }
 
 /// Stops each process before asking for its children, so that it makes no more.
@@ -59,12 +87,16 @@ fn alive(pid: Pid) -> Option<Process> {
     Some(Process(pid, fields.into_iter().nth(19)?))
 }
 
+fn number(text: &str) -> Option<Pid> {
+    Pid::from_raw(text.parse().ok()?)
+}
+
+fn numbers_in(folder: &str) -> Vec<Pid> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| number(entry.file_name().to_str()?)).collect()
+}
+
 fn children(parent: Pid) -> Vec<Pid> {
-    let number = |text: &str| Pid::from_raw(text.parse().ok()?);
-    let numbers_in = |folder: &str| {
-        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-        entries.filter_map(|entry| number(entry.file_name().to_str()?)).collect::<Vec<_>>()
-    };
     let list = |thread| std::fs::read_to_string(format!("/proc/{parent}/task/{thread}/children"));
     if list(parent).is_ok() {
         let lists: String =

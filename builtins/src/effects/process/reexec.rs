@@ -7,9 +7,9 @@ use nix_exec_evaluator::Result;
 use nix_exec_store::Hash;
 use serde::Serialize;
 
-use super::command::Command;
-use super::data::Text;
-use super::request::{Definition, Reply, Request, Services, define, functions};
+use super::command::{Command, Stage};
+use crate::effects::data::Text;
+use crate::effects::request::{Definition, Reply, Request, Services, define, functions};
 use crate::world::Link;
 
 /// The programs that this process has become, as hashes of their paths. A wrapper script is not
@@ -17,7 +17,7 @@ use crate::world::Link;
 /// Commands do not inherit it.
 pub(super) const HISTORY: &str = "NIX_EXEC_REEXECUTED";
 
-pub(super) static EFFECTS: &[Definition] = &[define::<Reexec>()];
+pub(crate) static EFFECTS: &[Definition] = &[define::<Reexec>()];
 
 #[derive(Serialize)]
 struct Reexec {
@@ -43,7 +43,7 @@ impl Request for Reexec {
         }
         let argv = [path].into_iter().chain(arguments.map(Text::of)).collect();
         let env = vec![(Text::of(HISTORY), Some(Text::of(format!("{history} {mark}").trim())))];
-        super::process::exec(services, Command { argv, env, ..Command::default() })
+        super::exec(services, Command::of(Stage { argv, env, ..Stage::default() }))
     }
 }
 

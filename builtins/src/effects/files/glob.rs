@@ -1,0 +1,177 @@
+//! `lib.io.glob`, with the patterns of bash under `globstar`.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use nix_exec_base::Cancel;
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_store::fs::walk::{Visit, Walk};
+use rustix::fs::FileType;
+
+use crate::effects::data::Text;
+use crate::effects::request::{Reply, Services};
+use crate::world::{Link, SystemResult, is_absence, os_path};
+
+/// The most alternatives that braces may make, and the most names in each.
+const LIMIT: usize = 1024;
+
+pub(super) fn glob(services: &Services, pattern: Text) -> Result<Reply<Vec<Text>>> {
+    let mut searches = Vec::new();
+    for pattern in alternatives(&pattern)?.into_iter().filter(|it| !it.is_empty()) {
+        // The folder that it starts from may be in a diverted store.
+        let plain = &pattern[..pattern.find_byteset(b"*?[\\").unwrap_or(pattern.len())];
+        let start = plain.rfind_byte(b'/').map_or(0, |slash| slash + 1);
+        let folder = if start == 0 { b"." } else { &pattern[..start] };
+        match services.find(folder, Link::Follow)? {
+            Err(error) if is_absence(&error) => {}
+            found => searches.push((found.cannot("list", os_path(folder))?.0, start, pattern)),
+        }
+    }
+    Ok(Reply::later(move |cancel| {
+        let mut search = Search { found: BTreeSet::new(), cancel };
+        for (real, start, pattern) in searches {
+            let mut parts = Vec::from_iter(pattern[start..].split_str("/"));
+            parts.dedup_by(|next, last| {
+                next.is_empty() && last.is_empty() || *next == b"**" && *last == b"**"
+            });
+            search.within(&real, &pattern[..start], &parts)?;
+        }
+        Ok(search.found.into_iter().collect())
+    }))
+}
+
+/// What `{a,b}` stands for, and the pattern as it is, since a name may have braces.
+fn alternatives(pattern: &[u8]) -> Result<BTreeSet<Vec<u8>>> {
+    let (mut all, mut pending) = (BTreeSet::from([pattern.to_vec()]), vec![pattern.to_vec()]);
+    while let Some(pattern) = pending.pop() {
+        if all.len() + pending.len() > LIMIT || pattern.split_str("/").count() > LIMIT {
+            return Err(Error::other(format!(
+                "a pattern may have only {LIMIT} alternatives or names"
+            )));
+        }
+        let is_plain = |&at: &usize| !pattern[..at].ends_with(b"\\");
+        let innermost = pattern.find_iter("}").filter(is_plain).find_map(|close| {
+            let open = pattern[..close].rfind_byteset(b"{}").filter(|&at| pattern[at] == b'{');
+            Some((
+                open.filter(|open| is_plain(open) && pattern[*open..close].contains(&b','))?,
+                close,
+            ))
+        });
+        match innermost {
+            Some((open, close)) => pending.extend(
+                (pattern[open + 1..close].split_str(","))
+                    .map(|choice| [&pattern[..open], choice, &pattern[close + 1..]].concat()),
+            ),
+            None => _ = all.insert(pattern),
+        }
+    }
+    Ok(all)
+}
+
+struct Search<'a> {
+    found: BTreeSet<Text>,
+    cancel: &'a Cancel,
+}
+
+impl Search<'_> {
+    /// Finds `parts` in a folder. Its `name` is empty or ends in a slash.
+    fn within(&mut self, real: &Path, name: &[u8], parts: &[&[u8]]) -> Result<()> {
+        let shown = if name.is_empty() { ".".as_ref() } else { os_path(name) };
+        match *parts {
+            [] | [b""] => {
+                self.found.extend((!name.is_empty() && real.is_dir()).then(|| Text(name.into())));
+                Ok(())
+            }
+            [b"", ref rest @ ..] => self.within(real, name, rest),
+            [b"**"] => self.list(real, name, true, b"*", &[]),
+            [b"**", b""] => self.list(real, name, true, b"*", &[b""]),
+            [b"**", part, ref rest @ ..] => self.list(real, name, true, part, rest),
+            [part, ref rest @ ..] if part.find_byteset(b"*?[\\").is_some() => {
+                self.list(real, name, false, part, rest)
+            }
+            [part, ref rest @ ..] => {
+                let real = real.join(os_path(part));
+                match if_there(real.symlink_metadata()).cannot("look in", shown)? {
+                    Some(_) => self.matched(real, [name, part].concat(), rest),
+                    None => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn matched(&mut self, real: PathBuf, name: Vec<u8>, rest: &[&[u8]]) -> Result<()> {
+        if rest.is_empty() {
+            self.found.insert(Text(name));
+            return Ok(());
+        }
+        self.within(&real, &[&name[..], b"/"].concat(), rest)
+    }
+
+    /// Goes on from each entry that matches `part`, in a folder and perhaps in all below it.
+    fn list(
+        &mut self,
+        real: &Path,
+        name: &[u8],
+        is_deep: bool,
+        part: &[u8],
+        rest: &[&[u8]],
+    ) -> Result<()> {
+        let root = real.join(".");
+        let Some(mut walk) = if_there(Walk::new(&root)).cannot("list", real)? else {
+            return Ok(());
+        };
+        while let Some(visit) =
+            self.cancel.check().and_then(|()| walk.advance()).cannot("list", real)?
+        {
+            let Visit::Entry(kind) = visit else { continue };
+            let (is_root, entry) = (walk.at.depth() == 0, walk.at.name().as_bytes());
+            let below = walk.at.path().as_os_str().as_bytes().get(root.as_os_str().len() + 1..);
+            let (is_hidden, name) =
+                (entry.starts_with(b"."), [name, below.unwrap_or(b".")].concat());
+            if !is_root && (!is_hidden || part.starts_with(b".")) && matches(part, entry) {
+                self.matched(walk.at.path().into(), name.clone(), rest)?;
+            }
+            if is_root || is_deep && !is_hidden && kind == FileType::Directory {
+                if_there(walk.enter()).cannot("list", os_path(&name))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Also `None` for a link that goes round in circles.
+fn if_there<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    let is_loop = |error: &io::Error| {
+        rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::LOOP)
+    };
+    match result {
+        Err(error) if is_absence(&error) || is_loop(&error) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// A name always matches itself, so that a folder called `[old]` needs no escaping.
+fn matches(pattern: &[u8], name: &[u8]) -> bool {
+    let wild = |pattern: &[u8], name: &[u8]| {
+        gix_glob::wildmatch(pattern.as_bstr(), name.as_bstr(), gix_glob::wildmatch::Mode::empty())
+    };
+    if name.is_ascii() && pattern.is_ascii() {
+        return pattern == name || wild(pattern, name);
+    }
+    // The matcher knows only bytes, so each wide character is given one, in their order.
+    let wide = BTreeSet::from_iter(
+        characters(pattern).chain(characters(name)).filter(|it| !it.is_ascii()),
+    );
+    let byte = |it: &[u8]| {
+        wide.iter().position(|wide| *wide == it).map_or(it[0], |rank| 128 + rank.min(127) as u8)
+    };
+    let narrow = |text| Vec::from_iter(characters(text).map(byte));
+    pattern == name || wild(&narrow(pattern), &narrow(name))
+}
+
+fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.char_indices().map(|(start, end, _)| &text[start..end])
+}

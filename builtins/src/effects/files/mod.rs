@@ -1,0 +1,331 @@
+//! Effects on files. A path means the file itself, not a copy in the store; a string may be relative.
+
+mod copy;
+mod draft;
+mod glob;
+mod lock;
+mod mode;
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use nix_exec_evaluator::{Error, Evaluator, Result, Value};
+use nix_exec_io_monad::{Action, Effect, bracket};
+use serde::{Deserialize, Serialize};
+
+use super::data::{Response, Text, responses};
+use super::request::{Crossing, Definition, Reply, Request, Services, define, functions};
+use crate::impure::files::{listing, type_name};
+use crate::pure::arguments::{only, optional};
+use crate::pure::encoding::{decoded, utf16_hint};
+use crate::world::{IO, IntoEval, Link, SystemResult, is_absence};
+pub(super) use draft::{Draft, open_to_read, open_to_read_waiting, open_to_write};
+use draft::{beside, is_stream};
+use mode::Mode;
+
+pub(super) static EFFECTS: &[Definition] = &[
+    define::<ReadFile>(),
+    define::<ReadText>(),
+    define::<ReadDir>(),
+    define::<Glob>(),
+    define::<Stat>(),
+    define::<RealPath>(),
+    define::<PathExists>(),
+    define::<WriteFile>(),
+    define::<WriteFileWith>(),
+    define::<AppendFile>(),
+    define::<CopyFiles>(),
+    define::<Chmod>(),
+    define::<Mkdir>(),
+    define::<Remove>(),
+    define::<RemoveTree>(),
+    define::<Rename>(),
+    define::<Symlink>(),
+    lock::WITH_LOCK,
+    Definition {
+        effect: Effect::unary("withTempDir", |ev, function| {
+            static PARTS: [Definition; 2] = [define::<MakeTempDir>(), define::<RemoveTree>()];
+            let [make, remove] = PARTS.each_ref().map(|part| part.effect.to_value(ev));
+            Ok(Action::Run(bracket(ev, make, remove, function)))
+        }),
+        arity: 1,
+        crossing: Crossing::Holding,
+    },
+];
+
+/// Defines requests whose arguments are all texts. Each is its type, its name in `lib.io`, its
+/// fields, its response, whether it makes drafts, and its handler.
+macro_rules! requests {
+    ($($type:ident $name:literal ($($field:ident),*) -> $response:ty $([$drafts:ident])? = |$services:pat_param| $body:expr;)*) => {$(
+        #[derive(Serialize)]
+        struct $type { $($field: Text),* }
+
+        functions! { $type($($field),*) = |_it| Self { $($field: _it.text($field)?),* }; }
+
+        impl Request for $type {
+            const NAME: &'static str = $name;
+            $(const $drafts: bool = true;)?
+            type Response = $response;
+
+            fn handle(self, services: &Services) -> Result<Reply<$response>> {
+                let (Self { $($field),* }, $services) = (self, services);
+                $body
+            }
+        }
+    )*};
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entries(Vec<(Text, String)>);
+
+responses! { Entries: |it, ev| listing(ev, it.0.into_iter().map(|(name, kind)| (name.0, kind))); }
+
+requests! {
+    ReadFile "readFile" (path) -> Text = |it| read(it, path, Ok);
+    ReadText "readText" (path) -> Text = |it| read(it, path, |bytes| {
+        let text = decoded(bytes);
+        match utf16_hint(&text) {
+            Some(hint) => Err(io::Error::other(hint)),
+            None => Ok(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).replace("\r\n", "\n")),
+        }
+    });
+    Glob "glob" (pattern) -> Vec<Text> = |it| glob::glob(it, pattern);
+    Stat "stat" (path) -> Option<Status> = |it| match it.find(&path, Link::Keep)? {
+        Err(error) if is_absence(&error) => Ok(Reply::Now(None)),
+        found => found.and_then(Status::of).map(Some).map(Reply::Now).cannot("look at", path.as_path()),
+    };
+    RealPath "realPath" (path) -> Text = |it| {
+        it.find(&path, Link::Follow)?.cannot("resolve", path.as_path())?;
+        Ok(Reply::Now(Text(it.resources.resolve(&it.absolute(&path)?, Link::Follow)?)))
+    };
+    CopyFiles "copy" (from, to) -> () [MAKES_DRAFTS] = |it| copy::copy(it, from, to);
+    ReadDir "readDir" (path) -> Entries = |it| {
+        let entries = it.find(&path, Link::Follow)?.and_then(|(real, _)| it.resources.machine.read_dir(&real));
+        let entries = entries.cannot("list", path.as_path())?.into_iter();
+        Ok(Reply::Now(Entries(entries.map(|(name, kind)| (Text(name), type_name(kind).into())).collect())))
+    };
+    PathExists "pathExists" (path) -> bool = |it| match it.find(&path, Link::Keep)? {
+        Err(error) if is_absence(&error) => Ok(Reply::Now(false)),
+        status => status.cannot("look for", path.as_path()).and(Ok(Reply::Now(true))),
+    };
+    WriteFile "writeFile" (path, contents) -> () [MAKES_DRAFTS] = |it| write(it, path, contents, None);
+    AppendFile "appendFile" (path, contents) -> () = |it| {
+        it.refuse_store_path(&path, Link::Follow)?;
+        append(path, contents)
+    };
+    // `create_dir_all` alone takes the empty path for a folder that is there.
+    Mkdir "mkdir" (path) -> () = |it| change(it, &path, "make the folder", |path| {
+        fs::create_dir_all(path).and_then(|()| path.metadata().map(drop))
+    });
+    Remove "remove" (path) -> () = |it| change(it, &path, "remove", |path| match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(path),
+        outcome => outcome,
+    });
+    RemoveTree "removeTree" (path) -> () = |it| remove_tree(it, &path);
+    Rename "rename" (from, to) -> () = |it| {
+        it.refuse_store_path(&from, Link::Keep)?;
+        change(it, &to, &format!("rename '{from}' to"), |to| fs::rename(from.as_path(), to))
+    };
+    Symlink "symlink" (target, link) -> () [MAKES_DRAFTS] = |it| {
+        let done = change(it, &link, "make the link", |link| {
+            let made = beside(link, |temporary| std::os::unix::fs::symlink(target.as_path(), temporary))?;
+            Ok(made.persist(link)?)
+        })?;
+        if !target.as_path().exists() && it.resources.translate(&target)? != target.as_path() {
+            it.resources.config().log.warn(format_args!(
+                "other programs cannot follow the link '{link}', for the store keeps '{target}' elsewhere; 'lib.io.copy' takes files out of it"
+            ));
+        }
+        Ok(done)
+    };
+    MakeTempDir "withTempDir" () -> Text = |_| {
+        let mut builder = tempfile::Builder::new();
+        let folder = builder.prefix("nix-exec-").permissions(fs::Permissions::from_mode(0o700)).tempdir();
+        Ok(Reply::Now(Text::of(folder.cannot("make a folder in", std::env::temp_dir())?.keep())))
+    };
+}
+
+#[derive(Serialize)]
+struct WriteFileWith {
+    path: Text,
+    contents: Text,
+    mode: Option<u32>,
+}
+
+#[derive(Serialize)]
+struct Chmod {
+    mode: Mode,
+    path: Text,
+}
+
+functions! {
+    WriteFileWith(options, path, contents) = |it| {
+        let (ev, options) = (it.ev, it.ev.force_attrs(options)?);
+        only(ev, options, &["mode"], "writeFileWith")?;
+        let relative = || Error::other("the mode of a new file must be in octal, like \"600\"");
+        let mode = optional(ev, options, "mode", |mode| Mode::of(ev, mode)?.exact().ok_or_else(relative))?;
+        Self { mode, path: it.text(path)?, contents: it.text(contents)? }
+    };
+    Chmod(mode, path) = |it| Self { mode: Mode::of(it.ev, mode)?, path: it.text(path)? };
+}
+
+impl Request for WriteFileWith {
+    const NAME: &'static str = "writeFileWith";
+    const MAKES_DRAFTS: bool = true;
+    type Response = ();
+
+    fn handle(self, services: &Services) -> Result<Reply<()>> {
+        write(services, self.path, self.contents, self.mode)
+    }
+}
+
+impl Request for Chmod {
+    const NAME: &'static str = "chmod";
+    type Response = ();
+
+    fn handle(self, services: &Services) -> Result<Reply<()>> {
+        services.refuse_store_path(&self.path, Link::Follow)?;
+        let path = self.path.as_path();
+        let changed = path.metadata().and_then(|old| {
+            fs::set_permissions(
+                path,
+                fs::Permissions::from_mode(self.mode.apply(old.mode(), old.is_dir())),
+            )
+        });
+        changed.cannot("change the mode of", path).map(Reply::Now)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Status {
+    r#type: String,
+    size: i64,
+    mode: String,
+    mtime: f64,
+    uid: u32,
+    gid: u32,
+    target: Option<Text>,
+}
+
+impl Status {
+    fn of((real, status): (PathBuf, fs::Metadata)) -> io::Result<Self> {
+        Ok(Self {
+            r#type: type_name(status.file_type().into()).into(),
+            size: status.size().cast_signed(),
+            mode: format!("{:03o}", status.mode() & 0o7777),
+            mtime: status.mtime() as f64 + status.mtime_nsec() as f64 / 1e9,
+            uid: status.uid(),
+            gid: status.gid(),
+            target: status.is_symlink().then(|| real.read_link()).transpose()?.map(Text::of),
+        })
+    }
+}
+
+impl Response for Status {
+    fn into_value(self, ev: &Evaluator) -> Result<Value> {
+        let always = [
+            ("type", ev.string(self.r#type)),
+            ("size", ev.int(self.size)),
+            ("mode", ev.string(self.mode)),
+            ("mtime", ev.float(self.mtime)),
+            ("uid", ev.int(self.uid.into())),
+            ("gid", ev.int(self.gid.into())),
+        ];
+        Ok(ev.attrs(always.into_iter().chain(self.target.map(|it| ("target", ev.string(&*it))))))
+    }
+}
+
+impl Services {
+    /// An absolute path. The empty one stays, to be no file.
+    fn absolute(&self, path: &[u8]) -> Result<Vec<u8>> {
+        if path.is_empty() { Ok(Vec::new()) } else { self.resources.absolute(path) }
+    }
+
+    /// The real path of a file, and what it is.
+    pub(super) fn find(
+        &self,
+        path: &[u8],
+        last: Link,
+    ) -> Result<io::Result<(PathBuf, fs::Metadata)>> {
+        self.resources.access(&self.absolute(path)?, last, |real| {
+            let status = if last == Link::Keep { real.symlink_metadata() } else { real.metadata() };
+            Ok((real.to_owned(), status?))
+        })
+    }
+
+    fn is_in_store(&self, path: &Text, last: Link) -> Result<bool> {
+        // Links that go round in circles are for the operation itself to complain of.
+        let resolved = self.resources.resolve(&self.absolute(path)?, last).unwrap_or_default();
+        Ok(self.resources.split_store_path(&resolved)?.is_some())
+    }
+
+    /// The owner of a store could change what is in it, and so spoil it.
+    pub(super) fn refuse_store_path(&self, path: &Text, last: Link) -> Result<()> {
+        if self.is_in_store(path, last)? {
+            return Err(IO.error(format!("cannot change '{path}', which is in the store")));
+        }
+        Ok(())
+    }
+}
+
+/// A pipe or a device may keep us waiting, so it gets a thread.
+fn perhaps_blocking<T: Send + 'static>(
+    may_block: bool,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<Reply<T>> {
+    if may_block { Ok(Reply::detached(work)) } else { work().map(Reply::Now) }
+}
+
+fn change(
+    services: &Services,
+    path: &Text,
+    verb: &str,
+    how: impl FnOnce(&Path) -> io::Result<()>,
+) -> Result<Reply<()>> {
+    services.refuse_store_path(path, Link::Keep)?;
+    how(path.as_path()).cannot(verb, path.as_path()).map(Reply::Now)
+}
+
+fn remove_tree(services: &Services, path: &Text) -> Result<Reply<()>> {
+    services.refuse_store_path(path, Link::Keep)?;
+    // `"${nothing}/"` is a slip, and `link/` would mean what the link leads to.
+    let path = path.as_path().components().as_path();
+    if path.file_name().is_none() {
+        let path = path.display();
+        return Err(IO.error(format!("refusing to remove '{path}', which does not end in a name")));
+    }
+    nix_exec_store::fs::remove_tree(path).failing_as(IO).map(Reply::Now)
+}
+
+fn read(
+    services: &Services,
+    path: Text,
+    convert: fn(Vec<u8>) -> io::Result<Vec<u8>>,
+) -> Result<Reply<Text>> {
+    let (real, status) = services.find(&path, Link::Follow)?.cannot("read", path.as_path())?;
+    perhaps_blocking(!status.is_file(), move || {
+        fs::read(real).and_then(convert).map(Text).cannot("read", path.as_path())
+    })
+}
+
+fn write(services: &Services, path: Text, contents: Text, mode: Option<u32>) -> Result<Reply<()>> {
+    services.refuse_store_path(&path, Link::Follow)?;
+    let Some(draft) = Draft::replacing(path.as_path(), mode)? else {
+        return append(path, contents);
+    };
+    draft.file().write_all(&contents).cannot("write", path.as_path())?;
+    draft.publish().map(Reply::Now)
+}
+
+fn append(path: Text, contents: Text) -> Result<Reply<()>> {
+    perhaps_blocking(
+        is_stream(path.as_path(), path.as_path().metadata().ok().as_ref()),
+        move || {
+            let file = File::options().create(true).append(true).open(path.as_path());
+            file.and_then(|mut file| file.write_all(&contents)).cannot("write", path.as_path())
+        },
+    )
+}

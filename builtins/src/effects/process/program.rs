@@ -1,0 +1,163 @@
+//! Finds a stage's program, and the view of the store that it must run in.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use nix_exec_base::reason;
+use nix_exec_evaluator::{Error, Result};
+use nix_exec_store::StorePath;
+use nix_exec_store::sandbox::StoreView;
+use rustix::fs::Access;
+use rustix::io::Errno;
+
+use super::command::Stage;
+use super::reexec::HISTORY;
+use crate::effects::data::Text;
+use crate::effects::request::Services;
+use crate::world::{IntoEval, Link, PROCESS, STORE, os_path};
+
+impl Services {
+    /// The first file that may be run under `name`, from the folder `cwd`.
+    pub(super) fn which(&self, name: &Path, path: &OsStr, cwd: &Path) -> Result<Option<PathBuf>> {
+        let is_bare = !name.as_os_str().as_bytes().contains(&b'/');
+        for folder in std::env::split_paths(if is_bare { path } else { "".as_ref() }) {
+            let file = cwd.join(folder).join(name);
+            if let Ok((real, status)) = self.find(file.as_os_str().as_bytes(), Link::Follow)?
+                && status.is_file()
+                && rustix::fs::access(real, Access::EXEC_OK).is_ok()
+            {
+                return Ok(Some(file));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The `PATH` that commands inherit.
+    pub(super) fn search_path(&self) -> std::ffi::OsString {
+        self.resources.machine.variable("PATH".as_ref()).unwrap_or("/bin:/usr/bin".into())
+    }
+}
+
+impl Stage {
+    fn program(&self) -> &Path {
+        self.argv[0].as_path()
+    }
+
+    fn folder(&self) -> &Path {
+        os_path(self.cwd.as_deref().unwrap_or_default())
+    }
+
+    /// Its program's file, unless that is looked for in `PATH`.
+    fn file(&self) -> Option<Text> {
+        self.argv[0].contains(&b'/').then(|| Text::of(self.folder().join(self.program())))
+    }
+
+    /// With the status that a shell gives.
+    pub fn cannot_run(&self, error: impl Into<io::Error>) -> Error {
+        let (error, program) = (error.into(), self.program().display());
+        let status = if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
+        let lost_in = self.cwd.as_ref().filter(|cwd| !cwd.as_path().is_dir());
+        let place = lost_in.map(|cwd| format!(" in '{cwd}'")).unwrap_or_default();
+        PROCESS.with_status(format!("cannot run '{program}'{place}: {}", reason(error)), status)
+    }
+
+    /// Fails as starting it would, if that is plain beforehand.
+    pub fn check_program(&self, services: &Services) -> Result<()> {
+        let path = match self.env.iter().rfind(|(name, _)| **name == *b"PATH") {
+            Some((_, Some(path))) => OsStr::from_bytes(path).into(),
+            None if !self.clear_env => services.search_path(),
+            _ => return Ok(()),
+        };
+        if services.which(self.program(), &path, self.folder())?.is_some() {
+            return Ok(());
+        }
+        let found = self.file().map(|file| services.find(&file, Link::Follow)).transpose()?;
+        Err(self.cannot_run(if matches!(found, Some(Ok(_))) {
+            Errno::ACCESS
+        } else {
+            Errno::NOENT
+        }))
+    }
+
+    /// A package is a folder, which the system would only call "Permission denied".
+    pub fn refuse_folder(&self, services: &Services) -> Result<()> {
+        const SHOWN: usize = 20;
+        let Some(file) = self.file() else { return Ok(()) };
+        let found = services.find(&file, Link::Follow)?;
+        let Some((real, _)) = found.ok().filter(|(_, status)| status.is_dir()) else {
+            return Ok(());
+        };
+        let entries = real.join("bin").read_dir().into_iter().flatten().flatten();
+        let mut names =
+            Vec::from_iter(entries.map(|it| format!("'bin/{}'", it.file_name().display())));
+        names.sort();
+        if names.len() > SHOWN {
+            names.splice(SHOWN.., ["…".into()]);
+        }
+        let why = match names.is_empty() {
+            true => "it is a folder, with no programs in 'bin'".into(),
+            false => format!("it is a folder; its programs are {}", names.join(", ")),
+        };
+        Err(self.cannot_run(io::Error::other(why)))
+    }
+
+    /// The view of the store that it must run in, if it or its `input` mentions a path that lies
+    /// elsewhere than it is named, or if a link leads its program or its folder to one.
+    pub fn view(&self, services: &Services, input: Option<&Text>) -> Result<Option<StoreView>> {
+        let (resources, file) = (&services.resources, self.file());
+        let mut behind_links = Vec::new();
+        for path in file.iter().chain(&self.cwd) {
+            if !path.is_empty() && !path.as_path().exists() {
+                behind_links
+                    .push(Text(resources.resolve(&resources.absolute(path)?, Link::Follow)?));
+            }
+        }
+        let values = self.env.iter().filter_map(|(_, value)| value.as_ref());
+        let texts =
+            self.argv.iter().chain(values).chain(&self.cwd).chain(input).chain(&behind_links);
+        let suspects: Vec<_> = texts.filter(|text| may_mention_store(text)).collect();
+        if suspects.is_empty() {
+            return Ok(None);
+        }
+        let store = resources.store.store().failing_as(STORE)?.as_ref();
+        let mentioned = suspects.iter().flat_map(|text| store.dir().mentioned_in(text)).collect();
+        let store = store.mirror(&mentioned).failing_as(STORE)?.unwrap_or(store);
+        Ok(StoreView::of(store).filter(|view| mentioned.iter().any(|path| view.shows(path))))
+    }
+
+    /// All of it but its streams. No shell reads it.
+    pub fn to_std(&self, view: Option<&StoreView>) -> Result<std::process::Command> {
+        let mut command = std::process::Command::new(self.program());
+        command.args(&self.argv[1..]);
+        if self.clear_env {
+            command.env_clear();
+        } else if std::env::var_os(HISTORY).is_some() {
+            command.env_remove(HISTORY);
+        }
+        for (name, value) in &self.env {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        match (view, self.cwd.as_deref().map(os_path)) {
+            (Some(view), cwd) => view
+                .apply(&mut command, cwd)
+                .map_err(|error| PROCESS.with_status(error.to_string(), 126))?,
+            (None, Some(cwd)) => _ = command.current_dir(cwd),
+            (None, None) => {}
+        }
+        Ok(command)
+    }
+}
+
+/// If not, the store need not be opened.
+fn may_mention_store(text: &[u8]) -> bool {
+    let is_hash = |part: &[u8]| {
+        part.get(StorePath::HASH_LEN) == Some(&b'-')
+            && part[..StorePath::HASH_LEN].iter().all(u8::is_ascii_alphanumeric)
+    };
+    text.split(|&byte| byte == b'/').skip(1).any(is_hash)
+}

@@ -1,0 +1,51 @@
+//! `--trace-io`.
+
+use nix_exec_evaluator::{Error, Result};
+use serde_json::Value as Json;
+
+use super::layer::{Call, Layer};
+use crate::world::complain;
+
+/// The fields of requests that may be large or secret. A trace ends up in logs.
+const WITHHELD: [&str; 5] = ["body", "contents", "env", "headers", "text"];
+/// How many characters of the arguments are shown.
+const ROOM: usize = 400;
+
+pub(crate) struct Tracing;
+
+impl Layer for Tracing {
+    fn after(&self, call: &Call, request: &Json, response: Result<&Json, &Error>) {
+        let place = call.place.as_ref().map(|place| format!(" at {place}")).unwrap_or_default();
+        let outcome = if response.is_ok() { "took" } else { "failed after" };
+        let (name, took) = (call.name, call.started.elapsed().as_secs_f64() * 1e3);
+        let mut arguments = shown(request).map(|it| format!(": {it}")).unwrap_or_default();
+        if let Some((end, _)) = arguments.char_indices().nth(ROOM) {
+            arguments.replace_range(end.., "…");
+        }
+        complain(format!("io: {name}{place} {outcome} {took:.3} ms{arguments}\n").as_bytes());
+    }
+}
+
+/// As Nix would write it, but for what is empty or goes without saying.
+fn shown(data: &Json) -> Option<String> {
+    let field = |(name, value): (&String, &Json)| {
+        let value = shown(value).filter(|it| !name.starts_with("std") || it != "\"inherit\"")?;
+        let value = match name.as_str() {
+            name if WITHHELD.contains(&name) => "…",
+            "url" => &format!("\"{}\"", nix_exec_transfer::http::redact(value.trim_matches('"'))),
+            _ => &value,
+        };
+        Some(format!("{name} = {value}; "))
+    };
+    let around = |open, inside: String, close| {
+        (!inside.is_empty()).then(|| format!("{open} {inside}{close}"))
+    };
+    match data {
+        Json::Null | Json::Bool(false) => None,
+        Json::Array(items) => {
+            around('[', items.iter().filter_map(|it| Some(shown(it)? + " ")).collect(), ']')
+        }
+        Json::Object(fields) => around('{', fields.iter().filter_map(field).collect(), '}'),
+        plain => Some(plain.to_string()),
+    }
+}

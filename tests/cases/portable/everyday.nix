@@ -6,7 +6,7 @@ let
   again = change: m: lib.bind (lib.try m) ({ error, ... }: lib.fail (error // change error));
   collect = io.foldLines (all: line: lib.unit (all ++ [ line ])) [ ];
 in
-lib.mapM show [
+lib.foldM (_: show) null [
   (io.output { pipe = [ [ "sort" ] [ "head" "-n" 1 ] ]; stdin = "b\na\n"; })
   (io.run { argv = [ "seq" 3 ]; stdout = "tee"; })
   (io.writeFileWith { mode = "600"; } "a" "x\r\ny")

@@ -13,6 +13,14 @@
         );
     in
     {
+      # `nix-exec --flake REFERENCE` says which version this source is. It needs no package.
+      nixExec.default =
+        { args, lib }:
+        let
+          inherit ((fromTOML (builtins.readFile ./Cargo.toml)).workspace.package) version;
+        in
+        lib.io.println "nix-exec ${version} (${self.shortRev or self.dirtyShortRev or "no commit"})";
+
       overlays.default = final: _prev: { nix-exec = final.callPackage ./packaging/package.nix { }; };
 
       packages = forEachSystem (

@@ -3,7 +3,8 @@
 use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser, ValueHint};
-use nix_exec_builtins::{Exit, evaluate, load_file, parse_text, resolve_argument, run_script};
+use nix_exec_builtins::{Exit, Setup, evaluate, load_file, parse_text, resolve_argument};
+use nix_exec_builtins::{run_flake, run_script, update_flake};
 
 use nix_exec::generate;
 use nix_exec::options::{self, NixOptions};
@@ -25,6 +26,8 @@ Exit status: 0 or the script's own, 1 for an error, 100 for a failed build.";
 #[command(override_usage = "\
 nix-exec [OPTIONS] [--] SCRIPT [ARGS...]
        nix-exec [OPTIONS] -E EXPR [ARGS...]
+       nix-exec [OPTIONS] --flake REFERENCE[#NAME] [ARGS...]
+       nix-exec [OPTIONS] --flake FOLDER --update [INPUT...]
        nix-exec --as nix-instantiate|nix-build|nix-store [THAT TOOL'S FLAGS]
        nix-exec --print-prefix")]
 pub struct Flags {
@@ -40,6 +43,18 @@ pub struct Flags {
     /// Take SCRIPT as the script's text
     #[arg(short = 'E', long = "expr")]
     is_text: bool,
+
+    /// Take SCRIPT as a flake, and run its script, app or package NAME [default: default]
+    #[arg(long, conflicts_with = "is_text")]
+    flake: bool,
+
+    /// Lock the named inputs of the flake anew, or all of them, and run nothing
+    #[arg(long, requires = "flake")]
+    update: bool,
+
+    /// Let evaluation see variables, the system and any file, even in a flake
+    #[arg(long)]
+    impure: bool,
 
     /// Log each effect with its place in the script and the time it took
     #[arg(long)]
@@ -66,8 +81,18 @@ fn must_come_first(_: &str) -> Result<String, &'static str> {
 }
 
 pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
-    let Flags { mut command, is_text, trace_io, print_prefix, generate, nix, .. } =
-        options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
+    let Flags {
+        mut command,
+        is_text,
+        flake,
+        update,
+        impure,
+        trace_io,
+        print_prefix,
+        generate,
+        nix,
+        ..
+    } = options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
     if let Some(kind) = generate {
         return generate::print(kind, Flags::command());
     }
@@ -75,9 +100,16 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
         let line = [nix_exec_builtins::prefix()?.as_os_str().as_encoded_bytes(), b"\n"].concat();
         return nix_exec::print(&line);
     }
-    let config = nix.config()?;
+    let mut config = nix.config()?;
+    if impure {
+        config.settings.set("pure-eval", "false");
+    }
     let mut setup = nix.setup(config);
     setup.trace_io = trace_io;
+    if flake {
+        setup.prepare_for_flake(impure);
+        return with_flake(setup, &command, update);
+    }
     evaluate(setup, |ev| {
         let script = match is_text {
             true => parse_text(
@@ -88,4 +120,17 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
         };
         run_script(ev, script, &command).map(drop)
     })
+}
+
+/// `--update` may also follow a reference directly. After `#NAME` it is an argument like any other.
+fn with_flake(setup: Setup, command: &[OsString], update: bool) -> Result<(), Exit> {
+    match command {
+        [folder, inputs @ ..] if update => update_flake(setup, folder, inputs),
+        [folder, flag, inputs @ ..]
+            if flag == "--update" && !folder.as_encoded_bytes().contains(&b'#') =>
+        {
+            update_flake(setup, folder, inputs)
+        }
+        _ => run_flake(setup, command),
+    }
 }

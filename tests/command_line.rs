@@ -139,10 +139,8 @@ fn help_succeeds_and_a_mistake_has_status_1() {
     assert_contains(&home.nix_exec().fails_with(1), "Usage");
     assert_contains(&home.nix_exec().args(["--show-trac", "x"]).fails_with(1), "--show-trace");
     assert_contains(&home.nix_exec().args(["--as", "nix-env"]).fails_with(1), "nix-instantiate");
-    assert_contains(
-        &home.nix_exec().args(["--pure-eval", "-E", "1"]).fails_with(1),
-        "cannot confine",
-    );
+    let pure = ["--pure-eval", "-E", "import ./a.nix"];
+    assert_contains(&home.nix_exec().args(pure).fails_with(1), "forbidden in pure evaluation");
 }
 
 #[test]

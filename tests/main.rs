@@ -9,6 +9,7 @@ mod differential;
 mod effects;
 mod embedding;
 mod fetch;
+mod flakes;
 mod helpers;
 mod install;
 mod layout;

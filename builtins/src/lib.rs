@@ -4,7 +4,7 @@
 //!
 //! [`evaluate`] takes a [`Setup`], makes an evaluator that has every builtin, and gives the work's
 //! result or an [`Exit`]. [`run_script`] runs a `{ args, lib }:` script in it, and [`select`] picks
-//! values and derivations as Nix's command-line tools do.
+//! values and derivations as Nix's command-line tools do. [`run_flake`] runs what a flake offers.
 //!
 //! Each folder uses only those before it:
 //!
@@ -12,7 +12,7 @@
 //! |---|---|
 //! | `pure/` | the builtins that need only the evaluator |
 //! | `world/` | the one boundary through which evaluation learns anything else |
-//! | `impure/` | the builtins that use it: `import`, files, derivations, fetching |
+//! | `impure/` | the builtins that use it: `import`, files, derivations, fetching, flakes |
 //! | `effects/` | `lib`: typed requests, their handlers, and layers over them |
 //! | `session/` | puts them together |
 //!
@@ -44,5 +44,8 @@ pub use pure::json::to_json;
 pub use pure::xml::{XmlStyle, to_xml};
 #[doc(hidden)]
 pub use released::*;
-pub use session::{Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_script};
+pub use session::{
+    Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_flake, run_script,
+    update_flake,
+};
 pub use world::{IntoEval, Place};

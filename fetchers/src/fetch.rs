@@ -8,9 +8,14 @@ use nix_exec_base::ErrorKind;
 use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Store, StorePath};
 use nix_exec_transfer::http::redact;
 
+use crate::cache::Key;
 use crate::download::{Form, Resource};
 use crate::input::Source;
+use crate::stamp::Stamp;
 use crate::{Error, Fetcher, Input, Result, Rev, tree};
+
+/// Copying so many takes long enough to be mentioned.
+const MANY_FILES: usize = 5000;
 
 /// A tree in the store, and what is known of where it came from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,13 +64,21 @@ impl Fetcher {
     /// Brings `input` into `store`. It fails if the result is not what the input's `narHash`,
     /// `rev`, `revCount` or `lastModified` say.
     pub fn fetch(&self, store: &dyn Store, input: &Input) -> Result<Fetched> {
-        let url = redact(&input.to_url()?);
-        let name = StorePath::check_name(input.name.as_deref().unwrap_or("source").as_bytes())?;
+        self.fetch_linked(store, input).map(|(fetched, _)| fetched)
+    }
+
+    /// The same, with the lasting URL that the server has named for a tarball, if any.
+    pub(crate) fn fetch_linked(
+        &self,
+        store: &dyn Store,
+        input: &Input,
+    ) -> Result<(Fetched, Option<Input>)> {
+        let (url, name, mut linked) = (redact(&input.to_url()?), input.store_name()?, None);
         let in_store = input.pins.nar_hash()?.map(|hash| Fetched::find(store, name, hash));
         // Only the source knows the other attributes, so it is asked if the cache has lost them.
         let fetched = match (&input.source, in_store.transpose()?.flatten()) {
             (Source::File(_), Some(found)) => found,
-            (_, found) => match (self.fetch_source(store, input, name), found) {
+            (_, found) => match (self.fetch_source(store, input, name, &mut linked), found) {
                 (Ok(fetched), _) => fetched,
                 (Err(error), Some(found)) if error.kind() != ErrorKind::Cancelled => {
                     self.log
@@ -75,10 +88,16 @@ impl Fetcher {
                 (Err(error), _) => return Err(error.context(format!("fetching '{url}'"))),
             },
         };
-        check_pins(input, &url, fetched)
+        Ok((check_pins(input, &url, fetched)?, linked))
     }
 
-    fn fetch_source(&self, store: &dyn Store, input: &Input, name: &str) -> Result<Fetched> {
+    fn fetch_source(
+        &self,
+        store: &dyn Store,
+        input: &Input,
+        name: &str,
+        linked: &mut Option<Input>,
+    ) -> Result<Fetched> {
         let hash = input.pins.nar_hash()?;
         let get = |url, form| {
             self.get(store, &Resource { url, name, form, hash, immutable: false, header: None })
@@ -89,8 +108,7 @@ impl Fetcher {
             Source::File(url) => Fetched::new(store, name, get(url, Form::Nar)?.hash),
             Source::Tarball(url) => {
                 let got = get(url, Form::Unpacked)?;
-                let linked =
-                    got.immutable_url.map(|url| Input::parse(url.as_bytes())).transpose()?;
+                *linked = got.immutable_url.map(|url| Input::parse(url.as_bytes())).transpose()?;
                 let Input { source: Source::Tarball(_), pins, .. } =
                     linked.as_ref().unwrap_or(input)
                 else {
@@ -108,7 +126,7 @@ impl Fetcher {
                 })
             }
             Source::Path(path) => {
-                let (hash, time) = add_path(store, path)?;
+                let (hash, time) = self.add_path(store, path)?;
                 let last_modified = input.pins.last_modified.or(Some(time));
                 Ok(Fetched { last_modified, ..Fetched::new(store, name, hash)? })
             }
@@ -158,20 +176,34 @@ pub(crate) fn real_path(store: &dyn Store, path: &Path) -> PathBuf {
     path.to_owned()
 }
 
-/// Copies a local tree. Yields its NAR's hash and the time of its newest file.
-fn add_path(store: &dyn Store, path: &[u8]) -> Result<(Hash, u64)> {
-    if !path.starts_with(b"/") {
-        return Err(Error::new("it uses a relative path"));
+impl Fetcher {
+    /// Copies a local tree. Yields its NAR's hash and the time of its newest file.
+    fn add_path(&self, store: &dyn Store, path: &[u8]) -> Result<(Hash, u64)> {
+        if !path.starts_with(b"/") {
+            return Err(Error::new("it uses a relative path"));
+        }
+        let own = store.dir().parse(path).ok().filter(|path| path.name() == "source");
+        let is_own = |hash: &Hash| store.dir().source_path("source", hash).ok() == own;
+        if let Some(own) = &own
+            && let Some(info) = store.path_info(own)?.filter(|info| is_own(&info.nar_hash))
+        {
+            store.add_temp_roots(&[own.clone()].into())?;
+            return Ok((info.nar_hash, 0));
+        }
+        let root = real_path(store, &PathBuf::from_iter(Path::new(OsStr::from_bytes(path))));
+        let (mut stamp, mut newest, mut files) = (Stamp::new(), 0, 0);
+        nix_exec_store::fs::for_each_status(&root, |path, status| {
+            stamp.add_file(path.as_os_str().as_bytes(), status);
+            newest = newest.max(status.st_mtime);
+            files += 1;
+        })?;
+        let key = Key::new(("path", root.as_os_str().as_bytes()));
+        let hash = self.copy_if_changed((store, "source"), &key, stamp, || {
+            let title = format_args!("copying '{}' to the store", root.display());
+            let _shown = (files > MANY_FILES).then(|| self.log.activity(title));
+            Ok(store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, &root)?.nar_hash)
+        })?;
+        // The host's copy of a store path gives what ours will from now on.
+        Ok((hash, if is_own(&hash) { 0 } else { newest as u64 }))
     }
-    if let Some(own) = store.dir().parse(path).ok().filter(|path| path.name() == "source")
-        && let Some(info) = store.path_info(&own)?
-        && store.dir().source_path("source", &info.nar_hash)? == own
-    {
-        store.add_temp_roots(&[own].into())?;
-        return Ok((info.nar_hash, 0));
-    }
-    let root =
-        real_path(store, &Path::new(OsStr::from_bytes(path)).components().collect::<PathBuf>());
-    let hash = store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, &root)?.nar_hash;
-    Ok((hash, nix_exec_store::fs::last_modified(&root)?))
 }

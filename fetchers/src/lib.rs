@@ -3,7 +3,8 @@
 //! A [`Fetcher`] does the work. [`Fetcher::fetch`] brings an [`Input`], which is what
 //! `builtins.fetchTree` and `fetchGit` take, into a store and describes it as [`Fetched`].
 //! [`Fetcher::download`] is `fetchurl` and `fetchTarball`. [`Fetcher::checkout`] is
-//! `lib.builtins.fetchgit`, and needs no store. A [`FlakeRef`] is only parsed and printed.
+//! `lib.builtins.fetchgit`, and needs no store. A [`FlakeRef`] is an input and a folder in it;
+//! `flake/` locks the inputs of the flake that it names.
 //!
 //! ```
 //! use nix_exec_fetchers::{Attr, FlakeRef, Input};
@@ -21,11 +22,15 @@ mod archive;
 mod cache;
 mod download;
 mod fetch;
+#[doc(hidden)]
+pub mod flake;
 mod forge;
 mod git;
 mod input;
+mod pinning;
 mod progress;
 mod registry;
+mod stamp;
 mod tree;
 
 use std::path::Path;
@@ -40,6 +45,7 @@ pub use fetch::Fetched;
 use forge::AccessTokens;
 pub use git::Checkout;
 pub use input::{Attr, Attrs, FlakeRef, Input, Rev};
+pub use registry::Registry;
 
 /// The settings, the connections and the cache that fetches share. It is cheap to make and clone.
 #[derive(Clone)]

@@ -1,22 +1,26 @@
-//! The flake registries on this machine, which say what a name such as `nixpkgs` stands for.
-//! NixOS pins its own Nixpkgs there, and puts `nixpkgs=flake:nixpkgs` in the lookup path.
+//! The flake registries, which say what a name such as `nixpkgs` stands for. NixOS pins its own
+//! Nixpkgs there, and puts `nixpkgs=flake:nixpkgs` in the lookup path.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use nix_exec_base::settings::{Stage, xdg_home};
-use nix_exec_base::{Config, Context};
+use nix_exec_base::settings::{conf_dir, user_conf_dir};
+use nix_exec_base::{Context, bail};
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use crate::input::Source;
-use crate::{Attr, Attrs, Error, Input, Result};
+use crate::input::{Source, attrs_from_json};
+use crate::{Attrs, Error, FlakeRef, Input, Result};
 
 const VERSION: u32 = 2;
 const MAX_STEPS: usize = 100;
 
+/// The entries of some registries, the strongest first.
+#[doc(hidden)]
+#[derive(Default)]
+pub struct Registry(Vec<Entry>);
+
 #[derive(Deserialize)]
-struct Registry {
+struct Stored {
     version: u32,
     #[serde(default)]
     flakes: Option<Vec<Entry>>,
@@ -24,89 +28,79 @@ struct Registry {
 
 #[derive(Deserialize)]
 struct Entry {
-    from: BTreeMap<String, Value>,
-    to: BTreeMap<String, Value>,
+    from: Map<String, Value>,
+    to: Map<String, Value>,
     /// Whether it is only for an input that asks for no other branch or commit.
     #[serde(default)]
     exact: bool,
 }
 
-impl Input {
-    /// As [`resolve`](Self::resolve), unless the settings forbid the registries.
-    pub fn resolve_under(self, config: &Config) -> Result<Self> {
-        if matches!(self.source, Source::Indirect(_)) {
-            config.check(Stage::Registry)?;
-        }
-        self.resolve()
+impl Registry {
+    /// Where the user's registry and the system's would be.
+    pub fn files() -> impl Iterator<Item = PathBuf> {
+        user_conf_dir().into_iter().chain([conf_dir()]).map(|folder| folder.join("registry.json"))
     }
 
-    /// What the user's registry, or else the system's, says that this input stands for. One that
-    /// is not a registry name stands for itself.
-    pub fn resolve(self) -> Result<Self> {
-        if !matches!(self.source, Source::Indirect(_)) {
-            return Ok(self);
+    /// Adds the entries of a file, after those that it has.
+    pub fn add(&mut self, text: &[u8]) -> Result<()> {
+        match serde_json::from_slice(text) {
+            Ok(Stored { version: VERSION, flakes }) => self.0.extend(flakes.into_iter().flatten()),
+            Ok(Stored { version, .. }) => bail!("its version, {version}, is not {VERSION}"),
+            Err(error) => bail!("{error}"),
         }
-        let user = xdg_home("XDG_CONFIG_HOME", ".config").ok().map(|folder| folder.join("nix"));
-        let system =
-            std::env::var_os("NIX_CONF_DIR").map_or_else(|| "/etc/nix".into(), PathBuf::from);
-        let mut entries = Vec::new();
-        for path in user.iter().chain([&system]).map(|folder| folder.join("registry.json")) {
-            entries.extend(read(&path).at("reading the flake registry", &path)?);
-        }
-        let mut input = self;
+        Ok(())
+    }
+
+    /// What a reference stands for in the end. The inner error names one that has no entry.
+    pub fn resolve(&self, reference: &FlakeRef) -> Result<Result<FlakeRef>> {
+        let mut found = FlakeRef::from(reference.input.clone());
         for _ in 0..MAX_STEPS {
-            let (wanted, url) = (input.to_attrs(), input.to_url()?);
-            let found = entries.iter().find_map(|entry| entry.apply(&wanted)).ok_or_else(|| {
-                Error::new(format!(
-                    "cannot find flake '{url}' in the flake registries of this user and this \
-                     machine; the global one is not supported, so give a URL"
-                ))
-            })?;
-            input = Self::from_attrs(&found)?;
-            if !matches!(input.source, Source::Indirect(_)) {
-                return Ok(input);
+            if !found.input.is_indirect() {
+                let dir = if found.dir.is_empty() { reference.dir.clone() } else { found.dir };
+                return Ok(Ok(FlakeRef { dir, ..found }));
             }
+            let (wanted, url) = (found.input.to_attrs(), found.input.to_url()?);
+            let Some(target) = self.0.iter().find_map(|entry| entry.apply(&wanted)) else {
+                let message = format!("cannot find flake '{url}' in the flake registries");
+                return Ok(Err(Error::new(message)));
+            };
+            found = target.context(|| format!("in the flake registry's entry for '{url}'"))?;
         }
-        Err(Error::new(format!("cycle detected in flake registry for '{}'", input.to_url()?)))
-    }
-}
-
-fn read(path: &Path) -> Result<Vec<Entry>> {
-    if !path.exists() {
-        return Ok(Vec::new());
-    }
-    match serde_json::from_slice(&std::fs::read(path)?) {
-        Ok(Registry { version: VERSION, flakes }) => Ok(flakes.unwrap_or_default()),
-        Ok(Registry { version, .. }) => {
-            Err(Error::new(format!("its version, {version}, is not {VERSION}")))
-        }
-        Err(error) => Err(Error::new(error.to_string())),
+        bail!("cycle detected in flake registry for '{found}'")
     }
 }
 
 impl Entry {
     /// Its target, at the branch or commit that `wanted` asks for, if it is the entry for `wanted`.
-    fn apply(&self, wanted: &Attrs) -> Option<Attrs> {
-        let (from, mut to) = (attrs(&self.from), attrs(&self.to));
-        to.remove("dir");
+    fn apply(&self, wanted: &Attrs) -> Option<Result<FlakeRef>> {
+        let from = attrs_from_json(&self.from).ok()?;
+        let target = || FlakeRef::from_attrs(attrs_from_json(&self.to)?);
         if from == *wanted {
-            return Some(to);
+            return Some(target());
         }
         let (version, name): (Attrs, Attrs) =
             wanted.clone().into_iter().partition(|(name, _)| name == "ref" || name == "rev");
         (!self.exact && from == name).then(|| {
-            to.retain(|name, _| name != "ref" && name != "rev");
-            to.extend(version);
-            to
+            let mut target = target()?;
+            match target.input.source {
+                Source::Forge(_) => (target.input.reference, target.input.pins.rev) = (None, None),
+                Source::Git(_) | Source::Mercurial(_) | Source::Indirect(_) => {}
+                _ => bail!("'{target}' has no branches or commits to choose from"),
+            }
+            FlakeRef::from_attrs(target.to_attrs().into_iter().chain(version).collect())
         })
     }
 }
 
-fn attrs(json: &BTreeMap<String, Value>) -> Attrs {
-    let attr = |value: &Value| match value {
-        Value::Bool(flag) => Attr::Bool(*flag),
-        Value::String(text) => Attr::String(text.as_str().into()),
-        other => other.as_u64().map_or_else(|| Attr::String(other.to_string().into()), Attr::Int),
-    };
-    json.iter().map(|(name, value)| (name.clone(), attr(value))).collect()
+impl Input {
+    /// What the user's registry, or else the system's, says that this input stands for. One that
+    /// is not a registry name stands for itself.
+    pub fn resolve(self) -> Result<Self> {
+        let mut registry = Registry::default();
+        for path in Registry::files().filter(|path| self.is_indirect() && path.exists()) {
+            let text = std::fs::read(&path).map_err(Error::from);
+            text.and_then(|text| registry.add(&text)).at("reading the flake registry", &path)?;
+        }
+        registry.resolve(&self.into())?.map(Self::from)
+    }
 }

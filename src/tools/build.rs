@@ -42,7 +42,7 @@ pub struct Flags {
 pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let Flags { mut expressions, out_link, no_out_link, dry_run, show_builds, nix } =
         options::parse(arguments);
-    let config = show_builds.apply(nix.config()?);
+    let config = show_builds.apply(expressions.apply(nix.config()?));
     // An error of the store is passed on whole, for its exit status.
     Ok(evaluate(nix.setup(config), |ev| {
         let session = Session::of(ev);

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::Read;
 
 use clap::Args;
+use nix_exec_base::Config;
 use nix_exec_builtins::{
     load_file, parse_text, read_source, resolve_argument, select, text_source,
 };
@@ -32,12 +33,19 @@ pub struct Expressions {
     #[arg(long, num_args = 2, value_names = ["NAME", "STRING"], allow_hyphen_values = true)]
     argstr: Vec<OsString>,
 
-    /// Evaluation is never pure, so this changes nothing
-    #[arg(long, hide = true)]
+    /// Turn pure-eval off
+    #[arg(long)]
     impure: bool,
 }
 
 impl Expressions {
+    pub fn apply(&self, mut config: Config) -> Config {
+        if self.impure {
+            config.settings.set("pure-eval", "false");
+        }
+        config
+    }
+
     fn each_input(&self) -> Vec<OsString> {
         if self.inputs.is_empty() && !self.are_text {
             vec!["./default.nix".into()]

@@ -91,7 +91,7 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
         show_builds,
         nix,
     } = options::parse(arguments);
-    let config = show_builds.apply(nix.config()?);
+    let config = show_builds.apply(expressions.apply(nix.config()?));
     let mut setup = nix.setup(config);
     setup.read_only = dry_run || (eval || parse) && !read_write_mode;
     setup.observed = if eval { format.observed() } else { Observed::Values };

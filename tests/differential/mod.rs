@@ -21,7 +21,7 @@ const BATCH: usize = 1000;
 const DESCRIBE: &str = "file: with builtins; let a = 0; b = 0; c = 0; xml = tryEval (toXML (import file)); in
     if xml.success then hashString \"md5\" (xml.value + toJSON (getContext xml.value)) else \"caught\"";
 
-fn number(name: &str, default: usize) -> usize {
+pub fn number(name: &str, default: usize) -> usize {
     std::env::var(name).map_or(default, |number| number.parse().unwrap())
 }
 

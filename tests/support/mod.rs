@@ -63,7 +63,7 @@ impl Home {
             .stdin(Stdio::null());
         command.env("HOME", &self.path).env("NIX_CONF_DIR", self.path.join("no-settings"));
         command.env("NIX_STATE_DIR", self.path.join("no-daemon"));
-        command.env("NIX_CONFIG", "substituters =\nbuild-users-group =");
+        command.env("NIX_CONFIG", "substituters =\nbuild-users-group =\nflake-registry =");
         command
     }
 

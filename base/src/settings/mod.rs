@@ -312,17 +312,21 @@ fn user_files() -> Vec<PathBuf> {
     if let Some(files) = env::var_os("NIX_USER_CONF_FILES") {
         return env::split_paths(&files).collect();
     }
-    let own = variable("NIX_CONFIG_HOME")
-        .or_else(|| Some(xdg_home("XDG_CONFIG_HOME", ".config").ok()?.join("nix")));
     let shared = variable("XDG_CONFIG_DIRS").unwrap_or_else(|| "/etc/xdg".into());
     let shared = env::split_paths(&shared)
         .filter(|folder| folder.is_absolute())
         .map(|folder| folder.join("nix"));
-    own.into_iter().chain(shared).map(|folder| folder.join("nix.conf")).collect()
+    user_conf_dir().into_iter().chain(shared).map(|folder| folder.join("nix.conf")).collect()
+}
+
+/// `$NIX_CONFIG_HOME`, else `nix` in the user's folder of settings.
+pub fn user_conf_dir() -> Option<PathBuf> {
+    variable("NIX_CONFIG_HOME")
+        .or_else(|| Some(xdg_home("XDG_CONFIG_HOME", ".config").ok()?.join("nix")))
 }
 
 /// `$NIX_CONF_DIR`, else `/etc/nix`.
-fn conf_dir() -> PathBuf {
+pub fn conf_dir() -> PathBuf {
     variable("NIX_CONF_DIR").unwrap_or_else(|| "/etc/nix".into())
 }
 

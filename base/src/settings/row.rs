@@ -77,8 +77,6 @@ pub(crate) enum Support {
 pub enum Stage {
     /// Evaluating.
     Evaluate,
-    /// Looking a name up in the flake registries.
-    Registry,
     /// Fetching from a server.
     Download,
     /// Using a store of any kind.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::row::Daemon::{AlwaysTold, Told, Untold};
-use super::row::Stage::{Build, BuildAsRoot, Download, Evaluate, Registry, Store, Substitute};
+use super::row::Stage::{Build, BuildAsRoot, Download, Evaluate, Store, Substitute};
 use super::row::Support::{Honoured, Irrelevant, Refuses, Warns};
 use super::row::{Row, Type, listed, table};
 use super::{Result, Settings, parse_flag, parse_seconds, parse_size};
@@ -15,13 +15,13 @@ use super::{Result, Settings, parse_flag, parse_seconds, parse_size};
 table! {
     "abort-on-warn" => abort_on_warn: Flag = "false", Untold, Honoured,
         "Make `builtins.warn` fail";
-    "accept-flake-config": Flag = "false", Untold, Irrelevant,
-        "Take a flake's own settings without asking";
+    "accept-flake-config" => accept_flake_config: Flag = "false", Untold, Honoured,
+        "Let `--flake` apply the flake's `nixConfig`";
     "access-tokens" => access_tokens: List = "", Untold, Honoured,
         "`HOST[/OWNER[/REPO]]=TOKEN` for GitHub, GitLab and SourceHut";
     "allow-dirty" => allow_dirty: Flag = "true", Untold, Honoured,
         "Let `fetchGit` take a working tree with changes";
-    "allow-dirty-locks": Flag = "false", Untold, Irrelevant,
+    "allow-dirty-locks" => allow_dirty_locks: Flag = "false", Untold, Honoured,
         "Let a lock file pin a working tree with changes";
     "allow-import-from-derivation" => allow_import_from_derivation: Flag = "true", Untold, Honoured,
         "Let evaluation wait for a build";
@@ -35,7 +35,7 @@ table! {
         "What `__impureHostDeps` may name";
     "allowed-system-deps": Paths = "", Untold, Honoured,
         "What `__buildSystemDeps` may name";
-    "allowed-uris": List = "", Untold, Irrelevant,
+    "allowed-uris" => allowed_uris: List = "", Untold, Honoured,
         "What may be fetched under `restrict-eval`";
     "allowed-users": List = "*", Untold, Irrelevant,
         "Who may connect to a daemon";
@@ -97,8 +97,8 @@ table! {
         "Build what could not be substituted";
     "filter-syscalls" => filter_syscalls: Flag = "true", Told, Honoured,
         "Keep builders from making setuid files and extended attributes";
-    "flake-registry": Text = "", Untold, Irrelevant,
-        "The global flake registry; a lookup that needs one fails and says so";
+    "flake-registry" => flake_registry: Text = "https://channels.nixos.org/flake-registry.json", Untold, Honoured,
+        "The global flake registry: a file or a URL, or empty for none";
     "fsync-metadata" => fsync_metadata: Flag = "true", Told, Honoured,
         "Flush the database to disk at each change";
     "fsync-store-paths" => fsync_store_paths: Flag = "false", Told, Honoured,
@@ -175,13 +175,13 @@ table! {
         "Reserve a file's space before writing it";
     "print-missing" => print_missing: Flag = "true", Untold, Honoured,
         "List what will be built or fetched";
-    "pure-eval": Flag = "false", Untold, Refuses(Evaluate, "confine evaluation"),
+    "pure-eval" => pure_eval: Flag = "false", Untold, Honoured,
         "Let evaluation see only what is pinned";
     "require-drop-supplementary-groups": Flag = "false", Told, Refuses(Build, "drop a builder's supplementary groups"),
         "Fail if a builder would keep our other groups";
     "require-sigs" => require_sigs: Flag = "true", Told, Honoured,
         "Take from elsewhere only what is signed or content-addressed";
-    "restrict-eval": Flag = "false", Untold, Refuses(Evaluate, "confine evaluation"),
+    "restrict-eval" => restrict_eval: Flag = "false", Untold, Honoured,
         "Let evaluation see only the lookup path and `allowed-uris`";
     "run-diff-hook": Flag = "false", Told, Warns(Build, "false"),
         "Run `diff-hook` when a rebuild differs";
@@ -225,7 +225,7 @@ table! {
         "Log each call";
     "trace-verbose" => trace_verbose: Flag = "false", Untold, Honoured,
         "Let `builtins.traceVerbose` print";
-    "trust-tarballs-from-git-forges": Flag = "true", Untold, Irrelevant,
+    "trust-tarballs-from-git-forges" => trust_tarballs_from_git_forges: Flag = "true", Untold, Honoured,
         "Let a commit alone pin a forge's archive under `pure-eval`";
     "trusted-public-keys" | "binary-cache-public-keys" => trusted_public_keys: List = "cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY=", Told, Honoured,
         "The keys whose signatures count";
@@ -239,7 +239,7 @@ table! {
         "Rename files that differ only in case";
     "use-cgroups": Flag = "false", Told, Warns(Build, "false"),
         "Run each build in a cgroup";
-    "use-registries": Flag = "true", Untold, Refuses(Registry, "look a flake up without the registries"),
+    "use-registries" => use_registries: Flag = "true", Untold, Honoured,
         "Look flakes up in the registries";
     "use-sqlite-wal" => use_sqlite_wal: Flag = "true", Untold, Honoured,
         "Give the database a write-ahead log";

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use nix_exec_evaluator::{Builtin, Value};
 
-use crate::world::IntoEval;
+use crate::world::{IntoEval, World};
 
 pub(super) static CONFIGURATION: Builtin = Builtin::unary("configuration", |ev, _| {
     let number = |digits: &str| ev.int(digits.parse().unwrap_or_default());
@@ -23,5 +23,6 @@ pub(super) static CONFIGURATION: Builtin = Builtin::unary("configuration", |ev, 
 /// Asking for the version alone unpacks nothing.
 static IN_PREFIX: Builtin = Builtin::unary("prefix", |ev, name| {
     let path = super::prefix::prefix().into_eval()?.join(ev.force_string(name)?.as_os_str());
+    World::of(ev).note_yielded(path.as_os_str().as_bytes())?;
     Ok(Value::from(ev.path(path.as_os_str().as_bytes())))
 });

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::pure::attrs::data_name;
+use crate::world::World;
 
 /// What an effect yields.
 pub(crate) trait Response: Serialize + DeserializeOwned + Send + 'static {
@@ -107,7 +108,7 @@ responses! {
     i64: |it, ev| ev.int(it);
     f64: |it, ev| ev.float(it);
     String: |it, ev| ev.string(it);
-    Text: |it, ev| ev.string(&*it);
+    Text: |it, ev| World::of(ev).note_yielded(&it).map(|()| ev.string(&*it))?;
     serde_json::Value: |it, ev| crate::pure::json::from_json(ev, it.to_string().as_bytes())?;
 }
 

@@ -86,6 +86,7 @@ responses! {
         Built::List(items) => items.into_value(ev)?,
         Built::Path(path) => {
             let world = World::of(ev);
+            world.note_yielded(&path)?;
             let (object, _) = world.dir()?.split(&path).failing_as(STORE)?;
             ev.string_with(&path, world.contexts.context(ContextElement::Path(object))).into()
         }

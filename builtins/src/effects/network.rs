@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::data::{Text, record, responses};
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::arguments::{only, optional, required, text};
-use crate::world::{IntoEval, until_cancelled};
+use crate::world::{IntoEval, World, until_cancelled};
 
 const FETCH: Failure = Failure("fetch");
 const HTTP: Failure = Failure("http");
@@ -48,7 +48,7 @@ functions! {
 #[derive(Serialize, Deserialize)]
 struct Folder(Text);
 
-responses! { Folder: |it, ev| ev.path(&*it.0).into(); }
+responses! { Folder: |it, ev| World::of(ev).note_yielded(&it.0).map(|()| ev.path(&*it.0).into())?; }
 
 impl Request for Fetchgit {
     const NAME: &'static str = "fetchgit";

@@ -28,5 +28,11 @@ pub(crate) fn constants(ev: &Evaluator) -> impl Iterator<Item = (&'static str, V
     ev.define_global(derivation.0, derivation.1);
     let known =
         [("langVersion", Value::from(6)), ("nixVersion", ev.string(NIX_VERSION)), derivation];
-    LAZY.iter().map(later).chain(known)
+    let world = World::of(ev);
+    let is_there = move |builtin: &&Builtin| match builtin.name() {
+        "currentSystem" => world.has_system().unwrap_or(false),
+        "currentTime" => world.has_time().unwrap_or(false),
+        _ => true,
+    };
+    LAZY.iter().filter(is_there).map(later).chain(known)
 }

@@ -51,7 +51,7 @@ pub(crate) static BUILTINS: &[Builtin] = &[
         let wants_folder = ev.force(path)?.as_string().is_some_and(|text| is_folder(&text));
         let (path, last) =
             (realised_path(ev, path)?, if wants_folder { Link::Follow } else { Link::Keep });
-        match World::of(ev).file_type(&path, last)? {
+        match World::of(ev).probe(&path, last)? {
             Err(error) if is_absence(&error) => Ok(Value::FALSE),
             found => {
                 let kind = found.evaluating("getting status of", path.as_std())?;

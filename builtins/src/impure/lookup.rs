@@ -5,13 +5,11 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
-use nix_exec_evaluator::{
-    Builtin, Coercion, Error, ErrorKind, Evaluator, Path, Result, Symbol, Value,
-};
+use nix_exec_evaluator::{Builtin, Coercion, Evaluator, Path, Result, Symbol, Value};
 use rustc_hash::FxHashMap;
 
 use super::fetch::url;
-use crate::world::{Link, LookupEntry, World, is_url, shipped};
+use crate::world::{Asker, Link, LookupEntry, World, is_url, shipped};
 
 pub(crate) static BUILTINS: &[Builtin] = &[Builtin::binary("findFile", |ev, entries, name| {
     let mut parsed = Vec::new();
@@ -47,7 +45,7 @@ pub fn find_file(ev: &Evaluator, name: &[u8]) -> Result<Path> {
 pub fn resolve_argument(ev: &Evaluator, argument: &OsStr) -> Result<Path> {
     match argument.as_bytes() {
         [b'<', name @ .., b'>'] => find_file(ev, name),
-        url if is_url(url) => Ok(ev.path(url::archive(ev, url)??)),
+        url if is_url(url) => Ok(ev.path(url::archive(ev, url, Asker::User)??)),
         path => Ok(ev.path(World::of(ev).absolute(path)?)),
     }
 }
@@ -63,13 +61,8 @@ fn search(ev: &Evaluator, entries: &[LookupEntry], name: &[u8]) -> Result<Path> 
             return Ok(ev.path(found));
         }
     }
-    shipped::look_up(name).map(|path| ev.path(path)).ok_or_else(|| {
-        let name = name.as_bstr();
-        let message = format!(
-            "file '{name}' was not found in the Nix search path (add it using $NIX_PATH or -I)"
-        );
-        Error::new(ErrorKind::Thrown, message)
-    })
+    let shipped = shipped::look_up(name).map(|path| ev.path(path));
+    shipped.ok_or_else(|| World::of(ev).not_in_lookup_path(name))
 }
 
 /// `path` without its symbolic links, if there is such a file.

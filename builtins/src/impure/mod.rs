@@ -5,6 +5,7 @@ mod derivation;
 mod environment;
 mod fetch;
 pub(crate) mod files;
+pub(crate) mod flake;
 mod hashes;
 pub(crate) mod import;
 pub(crate) mod lookup;
@@ -35,5 +36,6 @@ pub(crate) static BUILTINS: &[&[Builtin]] = &[
 pub(crate) static EXPERIMENTAL: &[(&str, &[Builtin])] = &[
     ("dynamic-derivations", output_of::BUILTINS),
     ("fetch-tree", fetch::tree::FETCH_TREE),
-    ("flakes", fetch::flake::BUILTINS),
+    ("flakes", flake::BUILTINS),
+    ("flakes", flake::REFERENCES),
 ];

@@ -79,7 +79,8 @@ pub fn along(ev: &Evaluator, mut value: Value, path: &[u8], arguments: Attrs) ->
     ev.force(value)
 }
 
-fn steps(path: &[u8]) -> Result<Vec<Vec<u8>>> {
+/// The names in a path like `a."b.c"`.
+pub(crate) fn steps(path: &[u8]) -> Result<Vec<Vec<u8>>> {
     let (mut steps, mut step, mut is_quoted) = (Vec::new(), Vec::new(), false);
     for &byte in path {
         match byte {

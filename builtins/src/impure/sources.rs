@@ -59,12 +59,7 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     }),
     Builtin::unary("storePath", |ev, path| {
         let ((path, context), world) = (ev.coerce_to_path(path)?, World::of(ev));
-        let is_whole = world.dir()?.parse(&*path).is_ok();
-        let path = if is_whole { path.to_vec() } else { world.resolve(&path, Link::Follow)? };
-        let Some((object, _)) = world.split_store_path(&path)? else {
-            return Err(Error::other(format!("path '{}' is not in the Nix store", path.as_bstr())));
-        };
-        world.ensure_valid(ev, &object)?;
+        let (path, object) = world.store_path_at(ev, &path)?;
         let mut both = ContextBuilder::default();
         both.add(context);
         both.add(world.contexts.context(ContextElement::Path(object)));

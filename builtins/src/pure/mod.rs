@@ -14,7 +14,7 @@ mod sort;
 pub(crate) mod strings;
 pub(crate) mod toml;
 mod types;
-mod versions;
+pub(crate) mod versions;
 pub(crate) mod xml;
 
 use nix_exec_evaluator::Builtin;

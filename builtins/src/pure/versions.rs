@@ -25,15 +25,18 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     .strict(),
     Builtin::unary("parseDrvName", |ev, whole| {
         let whole = ev.force_plain_string(whole)?;
-        let dash = whole
-            .array_windows()
-            .position(|&[dash, next]| dash == b'-' && !next.is_ascii_alphabetic());
-        let (name, version) =
-            dash.map_or((&*whole, &[][..]), |dash| (&whole[..dash], &whole[dash + 1..]));
+        let (name, version) = split_name(&whole);
         Ok(ev.attrs([("name", ev.string(name)), ("version", ev.string(version))]))
     })
     .strict(),
 ];
+
+/// A derivation's name without its version, and the version.
+pub(crate) fn split_name(whole: &[u8]) -> (&[u8], &[u8]) {
+    let dash =
+        whole.array_windows().position(|&[dash, next]| dash == b'-' && !next.is_ascii_alphabetic());
+    dash.map_or((whole, &[]), |dash| (&whole[..dash], &whole[dash + 1..]))
+}
 
 /// Runs of digits and runs of anything else, between dots and dashes.
 fn components(version: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -2,6 +2,7 @@
 
 mod advice;
 mod engine;
+mod flake;
 mod script;
 #[cfg(test)]
 mod tests;
@@ -21,11 +22,12 @@ use nix_exec_store::BatchedStore;
 
 use crate::effects::{self, Services, Tracing};
 use crate::world::{
-    self, BUILD, Logged, Machine, NoBuilds, Place, Resources, ThisMachine, World, complain,
-    plain_unless_terminal, wants_color,
+    self, BUILD, Confinement, Logged, Machine, NoBuilds, Place, Resources, ThisMachine, World,
+    complain, plain_unless_terminal, wants_color,
 };
 use crate::{impure, pure};
 pub use engine::{Engine, EngineError};
+pub use flake::{run_flake, update_flake};
 pub use script::run_script;
 
 /// How to evaluate.
@@ -122,6 +124,9 @@ fn evaluate_on<R: Send>(
 
     if config.log.level() >= Logged::LEVEL {
         layers.push(Box::new(Logged));
+    }
+    if let Some(confinement) = Confinement::of(settings)? {
+        layers.push(Box::new(confinement));
     }
     if !settings.allow_import_from_derivation()? {
         layers.push(Box::new(NoBuilds));

@@ -10,6 +10,9 @@ use super::{Access, IntoEval, SystemResult, World};
 
 impl World {
     pub fn variable(&self, name: &OsStr) -> Result<Option<OsString>> {
+        if self.hides(Access::Variable(name))? {
+            return Ok(None);
+        }
         Ok(self.admit(Access::Variable(name))?.machine.variable(name))
     }
 
@@ -31,6 +34,16 @@ impl World {
         let home =
             home.ok_or_else(|| Error::other("cannot resolve '~'; set HOME to an absolute path"))?;
         Ok(home.into_os_string().into_vec())
+    }
+
+    /// Whether there is a [`time`](Self::time) to ask for.
+    pub fn has_time(&self) -> Result<bool> {
+        self.hides(Access::Clock).map(|is_hidden| !is_hidden)
+    }
+
+    /// Whether there is a [`system`](Self::system) to ask for.
+    pub fn has_system(&self) -> Result<bool> {
+        self.hides(Access::System).map(|is_hidden| !is_hidden)
     }
 
     /// When evaluation began, in seconds of Unix time.

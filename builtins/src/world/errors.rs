@@ -15,6 +15,27 @@ pub(crate) const STORE: Failure = Failure("store");
 /// A build failed. It ends the program with status 100.
 pub(crate) const BUILD: Failure = Failure("build");
 
+/// Lets an error of evaluation pass through the code of the store or the fetchers.
+pub(crate) struct Failed(pub Error);
+
+impl From<nix_exec_base::Error> for Failed {
+    fn from(error: nix_exec_base::Error) -> Self {
+        Self(Error::wrapping(error))
+    }
+}
+
+impl From<Error> for Failed {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl From<Failed> for Error {
+    fn from(Failed(error): Failed) -> Self {
+        error
+    }
+}
+
 /// For the results of the store.
 pub trait IntoEval<T> {
     /// As a result of evaluation. `lib.try` catches only a failed build. The store's error stays

@@ -4,23 +4,35 @@ use std::sync::mpsc;
 
 use nix_exec_base::Cancel;
 use nix_exec_evaluator::{Error, Evaluator, Result};
+use nix_exec_fetchers::flake::Purpose;
 use nix_exec_fetchers::{Download, Fetched, Fetcher, Input};
 use nix_exec_store::{Hash, Store, StorePath};
 
-use super::{Access, IntoEval, World};
+use super::layer::Given;
+use super::{Access, Asker, IntoEval, World};
 
 /// The outer error is a refusal or an interruption, and the inner one says why the fetch failed.
-type Fetch<T> = Result<Result<T>>;
+pub(super) type Fetch<T> = Result<Result<T>>;
 
 impl World {
-    /// An input that names no registry.
-    pub fn resolve_input(&self, input: Input) -> Result<Input> {
-        input.resolve_under(self.config()).into_eval()
+    pub fn fetch_input(&self, ev: &Evaluator, input: &Input, asker: Asker) -> Fetch<Fetched> {
+        Ok(self.fetch_for(ev, input, Purpose::Use, asker)?.map(|(_, fetched)| fetched))
     }
 
-    pub fn fetch_input(&self, ev: &Evaluator, input: &Input) -> Fetch<Fetched> {
+    /// As [`Fetcher::fetch_for`].
+    pub fn fetch_for(
+        &self,
+        ev: &Evaluator,
+        input: &Input,
+        purpose: Purpose,
+        asker: Asker,
+    ) -> Fetch<(Input, Fetched)> {
         let wanted = input.clone();
-        self.fetch(ev, Access::Input(input), move |fetcher, store| fetcher.fetch(store, &wanted))
+        let outcome = self.fetch(ev, Access::Input(input, asker), move |fetcher, store| {
+            fetcher.fetch_for(store, &wanted, purpose)
+        })?;
+        outcome.iter().try_for_each(|(_, fetched)| self.note(Given::Object(&fetched.path)))?;
+        Ok(outcome)
     }
 
     pub fn download(
@@ -30,11 +42,15 @@ impl World {
         name: &str,
         unpack: bool,
         hash: Option<Hash>,
+        asker: Asker,
     ) -> Fetch<StorePath> {
         let (wanted, name) = (url.to_owned(), name.to_owned());
-        self.fetch(ev, Access::Download(url), move |fetcher, store| {
-            fetcher.download(store, Download { url: &wanted, name: &name, unpack, hash })
-        })
+        let outcome =
+            self.fetch(ev, Access::Download(url, hash, asker), move |fetcher, store| {
+                fetcher.download(store, Download { url: &wanted, name: &name, unpack, hash })
+            })?;
+        outcome.iter().try_for_each(|path| self.note(Given::Object(path)))?;
+        Ok(outcome)
     }
 
     fn fetch<T: Send + 'static>(

@@ -32,9 +32,27 @@ impl World {
         it.access(path, last, |real| it.machine.file_type(real, last))
     }
 
+    /// As [`file_type`](Self::file_type), for a caller who can do without the file.
+    pub fn probe(&self, path: &[u8], last: Link) -> Result<io::Result<FileType>> {
+        if shipped::text(path).is_none() && self.hides(Access::Type(path, last))? {
+            return Ok(Err(io::ErrorKind::NotFound.into()));
+        }
+        self.file_type(path, last)
+    }
+
     pub fn read_dir(&self, path: &[u8]) -> Result<io::Result<Listing>> {
         let it = self.admit(Access::Listing(path))?;
-        it.access(path, Link::Follow, |real| it.machine.read_dir(real))
+        let all = match it.access(path, Link::Follow, |real| it.machine.read_dir(real))? {
+            Ok(all) if self.hides(Access::Tree(path, Link::Follow))? => all,
+            whole => return Ok(whole),
+        };
+        let mut shown = Listing::new();
+        for (name, kind) in all {
+            if !self.hides(Access::Type(&[path, b"/", &name].concat(), Link::Keep))? {
+                shown.push((name, kind));
+            }
+        }
+        Ok(Ok(shown))
     }
 
     pub fn read_link(&self, path: &[u8]) -> Result<io::Result<Vec<u8>>> {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use bstr::ByteSlice;
 use nix_exec_base::settings::{Settings, state_dir, xdg_home};
-use nix_exec_evaluator::Result;
+use nix_exec_evaluator::{Error, ErrorKind, Result};
 
 use super::{Access, IntoEval, Link, Machine, ThisMachine, World};
 
@@ -25,17 +25,35 @@ impl LookupEntry {
 
 impl World {
     pub fn lookup_path(&self) -> Result<Vec<LookupEntry>> {
+        if self.hides(Access::LookupPath)? {
+            return Ok(Vec::new());
+        }
         let machine = &*self.admit(Access::LookupPath)?.machine;
-        entries_of(machine, &self.lookup_path, self.settings()).into_eval()
+        let mut entries = chosen(machine, &self.lookup_path, self.settings());
+        if !self.hides(Access::Channels)? {
+            let machine = &*self.admit(Access::Channels)?.machine;
+            entries.extend(channels(machine, self.settings()).into_eval()?);
+        }
+        Ok(entries)
+    }
+
+    /// The error for a `<name>` that is nowhere.
+    pub fn not_in_lookup_path(&self, name: &[u8]) -> Error {
+        let name = name.as_bstr();
+        let message = match self.hides(Access::LookupPath) {
+            Ok(true) => format!(
+                "cannot look up '<{name}>' in pure evaluation mode (use '--impure' to override)"
+            ),
+            _ => format!(
+                "file '{name}' was not found in the Nix search path (add it using $NIX_PATH or -I)"
+            ),
+        };
+        Error::new(ErrorKind::Thrown, message)
     }
 }
 
-/// `-I`, then `NIX_PATH` or the `nix-path` setting, then the channels.
-fn entries_of(
-    machine: &dyn Machine,
-    arguments: &[OsString],
-    settings: &Settings,
-) -> nix_exec_base::Result<Vec<LookupEntry>> {
+/// `-I`, then `NIX_PATH` or the `nix-path` setting.
+fn chosen(machine: &dyn Machine, arguments: &[OsString], settings: &Settings) -> Vec<LookupEntry> {
     let mut entries: Vec<_> =
         arguments.iter().map(|text| LookupEntry::parse(text.as_bytes())).collect();
 
@@ -49,7 +67,11 @@ fn entries_of(
             word => entries.push(LookupEntry::parse(word)),
         }
     }
+    entries
+}
 
+/// The entries that come after those.
+fn channels(machine: &dyn Machine, settings: &Settings) -> nix_exec_base::Result<Vec<LookupEntry>> {
     let own = match settings.use_xdg_base_directories()? {
         true => xdg_home("XDG_STATE_HOME", ".local/state")
             .ok()
@@ -62,13 +84,8 @@ fn entries_of(
         prefix: prefix.into(),
         place: place.into_os_string().into_vec(),
     };
-    entries.extend(
-        channels
-            .into_iter()
-            .filter(|(_, place)| machine.file_type(place, Link::Follow).is_ok())
-            .map(entry),
-    );
-    Ok(entries)
+    let exists = |(_, place): &(_, PathBuf)| machine.file_type(place, Link::Follow).is_ok();
+    Ok(channels.into_iter().filter(exists).map(entry).collect())
 }
 
 /// Somewhere that `<name>` may be.
@@ -85,7 +102,8 @@ pub(crate) fn places_of(
     settings: &Settings,
     name: &[u8],
 ) -> nix_exec_base::Result<Vec<Place>> {
-    let entries = entries_of(&ThisMachine, arguments, settings)?.into_iter();
+    let entries = chosen(&ThisMachine, arguments, settings).into_iter();
+    let entries = entries.chain(channels(&ThisMachine, settings)?);
     let place = |LookupEntry { prefix, place }| match () {
         () if !prefix.is_empty() && prefix != name => None,
         () if is_url(&place) => Some(Place::Url(place)),

@@ -5,11 +5,13 @@
 //! works on the [`Resources`], whose [`Machine`] tests replace by one in memory.
 
 mod compiled;
+mod confinement;
 mod context;
 mod environment;
 mod errors;
 mod fetch;
 mod files;
+mod flakes;
 mod jobs;
 mod layer;
 mod locate;
@@ -28,18 +30,20 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use nix_exec_base::{Config, Settings};
-use nix_exec_evaluator::{Evaluator, Result};
+use nix_exec_evaluator::{Evaluator, Path, Result};
 use nix_exec_io_monad::Runtime;
 
+pub(crate) use confinement::Confinement;
 pub(crate) use context::{ContextElement, Rewrites};
 pub use errors::IntoEval;
-pub(crate) use errors::{BUILD, IO, PROCESS, STORE, SystemResult};
+pub(crate) use errors::{BUILD, Failed, IO, PROCESS, STORE, SystemResult};
 pub(crate) use fetch::until_cancelled;
 pub(crate) use files::must_exist;
 pub(crate) use jobs::background;
+use layer::Given;
 #[cfg(test)]
 pub(crate) use layer::Prefetcher;
-pub(crate) use layer::{Access, Layer, Logged, NoBuilds};
+pub(crate) use layer::{Access, Asker, Layer, Logged, NoBuilds};
 pub(crate) use locate::{is_absence, os_path};
 pub use lookup_path::Place;
 pub(crate) use lookup_path::{LookupEntry, is_url, places_of};
@@ -101,6 +105,26 @@ impl World {
     pub fn finish(&self) -> Result<()> {
         self.compiler.finish();
         self.resources.store.flush().into_eval()
+    }
+
+    /// Tells the layers of a text that an effect has yielded, if that may be an absolute path.
+    #[inline]
+    pub fn note_yielded(&self, text: &[u8]) -> Result<()> {
+        const MAX_PATH: usize = 4096;
+        let line = text.strip_suffix(b"\n").unwrap_or(text);
+        let is_path = line.starts_with(b"/") && line.len() < MAX_PATH && !line.contains(&b'\n');
+        match is_path && !self.layers.is_empty() {
+            true => self.note(Given::Yielded(&Path::normalize(line))),
+            false => Ok(()),
+        }
+    }
+
+    fn note(&self, given: Given) -> Result<()> {
+        self.layers.iter().try_for_each(|layer| layer.note(self, given))
+    }
+
+    fn hides(&self, access: Access) -> Result<bool> {
+        self.layers.iter().try_fold(false, |found, layer| Ok(found || layer.hides(self, access)?))
     }
 
     /// The only way to the resources for whatever is an [`Access`].

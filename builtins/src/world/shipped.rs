@@ -1,6 +1,7 @@
 //! Nix files that are part of the binary, and that programs import by these paths.
 
 pub(crate) const DERIVATION: &str = "/derivation-internal.nix";
+pub(crate) const FLAKE_OUTPUTS: &str = "/flake-outputs-internal.nix";
 pub(crate) const IMPORTED_DERIVATION: &str = "/imported-derivation-internal.nix";
 
 struct File {
@@ -22,6 +23,7 @@ static FILES: &[File] = &[
         text: include_str!("../../../share/nix/host.nix"),
     },
     File { lookup: None, path: DERIVATION, text: include_str!("derivation.nix") },
+    File { lookup: None, path: FLAKE_OUTPUTS, text: include_str!("flake-outputs.nix") },
     File { lookup: None, path: IMPORTED_DERIVATION, text: include_str!("imported-derivation.nix") },
 ];
 

@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use bstr::ByteSlice;
 use nix_exec_base::{Cancel, Context as _};
 use nix_exec_evaluator::{Census, Context, Error, Evaluator, Path, Result, Str};
 use nix_exec_store::derivation::{Draft, Output};
@@ -11,7 +12,10 @@ use nix_exec_store::{
     CaMethod, ContentAddress, DerivingPath, OutputName, Store, StoreDir, StorePath, Target, Text,
 };
 
-use super::{Access, ContextElement, IntoEval, Link, Resources, Rewrites, World, must_exist};
+use super::layer::Given;
+use super::{
+    Access, ContextElement, Failed, IntoEval, Link, Resources, Rewrites, World, must_exist,
+};
 
 /// Is told of each entry of a tree by the path that programs know, and says whether it is kept.
 pub(crate) type Filter<'a> = &'a mut dyn FnMut(&[u8], FileType) -> Result<bool>;
@@ -25,15 +29,6 @@ pub(crate) struct Tree<'a> {
     pub filter: Option<Filter<'a>>,
 }
 
-/// Lets a filter's error pass through the store's code.
-struct Failed(Error);
-
-impl From<nix_exec_base::Error> for Failed {
-    fn from(error: nix_exec_base::Error) -> Self {
-        Self(Error::wrapping(error))
-    }
-}
-
 impl World {
     /// The folder that store paths are named in.
     pub fn dir(&self) -> Result<&StoreDir> {
@@ -45,8 +40,9 @@ impl World {
         self.resources.split_store_path(path)
     }
 
-    /// A store path as a string that depends on it.
+    /// A store path that evaluation has made or fetched, as a string that depends on it.
     pub fn path_string(&self, ev: &Evaluator, path: StorePath) -> Result<Str> {
+        self.note(Given::Object(&path))?;
         let text = self.dir()?.print(&path);
         Ok(ev.string_with(text.as_bytes(), self.contexts.context(ContextElement::Path(path))))
     }
@@ -67,6 +63,17 @@ impl World {
             store.add_temp_roots(&[path.clone()].into())?;
             store.is_valid(path)
         })
+    }
+
+    /// `path` without its symbolic links, and the store path that it is in, which is made valid.
+    pub fn store_path_at(&self, ev: &Evaluator, path: &[u8]) -> Result<(Vec<u8>, StorePath)> {
+        let is_whole = self.admit(Access::StorePathAt(path))?.dir()?.parse(path).is_ok();
+        let path = if is_whole { path.to_vec() } else { self.resolve(path, Link::Follow)? };
+        let Some((object, _)) = self.split_store_path(&path)? else {
+            return Err(Error::other(format!("path '{}' is not in the Nix store", path.as_bstr())));
+        };
+        self.ensure_valid(ev, &object)?;
+        Ok((path, object))
     }
 
     /// Makes sure that a path is in the store, by substituting it if need be.
@@ -99,7 +106,8 @@ impl World {
         let Tree { path, last, name, method, mut filter } = tree;
         let it = self.admit(Access::Tree(&path, last))?;
         // A filter is told of paths without their symbolic links, and by their names in the store.
-        let has_filter = filter.is_some();
+        let is_partial = self.hides(Access::Tree(&path, last))?;
+        let has_filter = filter.is_some() || is_partial;
         let named = if has_filter { it.resolve(&path, last)? } else { path.to_vec() };
         let found = it.access(&named, last, |real| match last {
             Link::Follow => real.canonicalize(),
@@ -109,6 +117,9 @@ impl World {
         let mut ask = |entry: &std::path::Path, kind| {
             let below = entry.strip_prefix(&real).unwrap_or(entry).as_os_str().as_bytes();
             let entry = Path::normalize(&[&named, &b"/"[..], below].concat());
+            if is_partial && self.hides(Access::Type(&entry, Link::Keep))? {
+                return Ok(false);
+            }
             filter.as_mut().map_or(Ok(true), |filter| filter(&entry, kind)).map_err(Failed)
         };
         let added = it.store.add_source(name, &real, method, has_filter.then_some(&mut ask));
@@ -122,7 +133,10 @@ impl World {
             return Ok(Rewrites::default());
         }
         let store = self.admit(Access::Build(&outputs))?.store.store().into_eval()?.clone();
-        self.blocking(ev, move |cancel| Rewrites::build(&store, &outputs, cancel).into_eval())
+        let (rewrites, paths) =
+            self.blocking(ev, move |cancel| build(&*store, &outputs, cancel).into_eval())?;
+        paths.iter().try_for_each(|path| self.note(Given::Output(path)))?;
+        Ok(rewrites)
     }
 
     /// Frees what was kept for contexts that no string has any more.
@@ -161,11 +175,21 @@ impl Rewrites {
         outputs: &[DerivingPath],
         cancel: &Cancel,
     ) -> nix_exec_base::Result<Self> {
-        let targets: Vec<Target> = outputs.iter().cloned().map(Target::from).collect();
-        let built = outputs.iter().zip(store.realise(&targets, cancel)?);
-        let rewrites = built.filter_map(|(output, paths)| {
-            Some((output.placeholder()?, store.dir().print(paths.values().next()?)))
-        });
-        Ok(Self(rewrites.collect()))
+        build(&**store, outputs, cancel).map(|(rewrites, _)| rewrites)
     }
+}
+
+/// As [`Rewrites::build`], with the paths of all the outputs.
+fn build(
+    store: &dyn Store,
+    outputs: &[DerivingPath],
+    cancel: &Cancel,
+) -> nix_exec_base::Result<(Rewrites, Vec<StorePath>)> {
+    let targets: Vec<Target> = outputs.iter().cloned().map(Target::from).collect();
+    let built = store.realise(&targets, cancel)?;
+    let rewrites = outputs.iter().zip(&built).filter_map(|(output, paths)| {
+        Some((output.placeholder()?, store.dir().print(paths.values().next()?)))
+    });
+    let rewrites = Rewrites(rewrites.collect());
+    Ok((rewrites, built.into_iter().flat_map(|paths| paths.into_values()).collect()))
 }

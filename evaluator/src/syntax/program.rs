@@ -194,6 +194,34 @@ impl Program {
         &self.text[node.a as usize..][..node.b as usize]
     }
 
+    /// The names that lead to a value which takes evaluating, if the file is anything but sets and
+    /// lists of constants, variables and functions, as a `flake.nix` must be.
+    #[doc(hidden)]
+    pub fn first_computed(&self) -> Option<Vec<&[u8]>> {
+        use Kind::*;
+        let mut pending = vec![(0, Vec::new())];
+        while let Some((id, path)) = pending.pop() {
+            let is_dynamic = |child| self.node(child).kind == Dynamic;
+            match self.node(id).kind {
+                Attrs | Rec if !self.children(id).any(is_dynamic) => {
+                    for Node { a: name, b: value, .. } in self.bindings(id).map(|it| self.node(it))
+                    {
+                        let path = [&path[..], &[self.name(name)]].concat();
+                        if value == NONE {
+                            return Some(path);
+                        }
+                        pending.push((value, path));
+                    }
+                }
+                _ if id == 0 => return Some(path),
+                List => pending.extend(self.children(id).map(|item| (item, path.clone()))),
+                Int | Float | String | Path | Var | Free | Lambda | Pattern => {}
+                _ => return Some(path),
+            }
+        }
+        None
+    }
+
     /// The paths that the file spells out whole, as written. It may import them.
     pub fn paths(&self) -> impl Iterator<Item = &[u8]> {
         let paths = self.nodes.iter().filter(|node| node.kind == Kind::Path);

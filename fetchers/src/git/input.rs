@@ -16,6 +16,7 @@ use super::worktree::Worktree;
 use super::{Explain, find_commit, no_such_revision, open_local, resolve_local};
 use crate::cache::{Key, sri};
 use crate::input::Git;
+use crate::stamp::Stamp;
 use crate::tree::{Node, Spool, Tree};
 use crate::{Error, Fetched, Fetcher, Input, Result, Rev};
 
@@ -50,18 +51,12 @@ impl Fetcher {
         if on(git.submodules) && on(git.export_ignore) {
             return Err(Error::new("exportIgnore and submodules are not supported together"));
         }
-        let at = if git.url.scheme == "file" {
-            let path = crate::fetch::real_path(store, Path::new(OsStr::from_bytes(&git.url.path)));
-            Location::local(path.as_os_str().as_bytes())?
-        } else {
-            Location::parse(git.url.to_string().as_bytes())?
-        };
         let job = Job {
             fetcher: self,
             store,
             name,
-            at,
-            history: if on(git.shallow) { History::Shallow } else { History::Full },
+            at: git.location(store)?,
+            history: git.history(),
             submodules: on(git.submodules),
             export_ignore: on(git.export_ignore),
         };
@@ -79,6 +74,40 @@ impl Fetcher {
             }
         };
         job.commit(id)
+    }
+
+    /// The `ref` that a lock file has for an input that names none: the branch that `HEAD` is on.
+    pub(crate) fn default_branch(
+        &self,
+        store: &dyn Store,
+        input: &Input,
+        git: &Git,
+    ) -> Result<Option<String>> {
+        let (branch, is_worktree) = match git.location(store)? {
+            Location::Local(path) => {
+                let branch = open_local(&path)?.head_name().explain()?;
+                let is_worktree = input.pins.rev.is_none() && path.join(".git").exists();
+                (branch.map(|name| name.as_bstr().to_string()), is_worktree)
+            }
+            Location::Remote(url) => {
+                (Mirror::open(self, &self.cache, &url, git.history())?.default_branch()?, false)
+            }
+        };
+        Ok(branch.or_else(|| (!is_worktree).then(|| "master".into())))
+    }
+}
+
+impl Git {
+    fn location(&self, store: &dyn Store) -> Result<Location> {
+        if self.url.scheme != "file" {
+            return Location::parse(self.url.to_string().as_bytes());
+        }
+        let path = crate::fetch::real_path(store, Path::new(OsStr::from_bytes(&self.url.path)));
+        Location::local(path.as_os_str().as_bytes())
+    }
+
+    fn history(&self) -> History {
+        if self.shallow == Some(true) { History::Shallow } else { History::Full }
     }
 }
 
@@ -135,8 +164,9 @@ impl Job<'_> {
     }
 
     fn worktree(&self, path: &Path) -> Result<Fetched> {
-        let Fetcher { settings, log, .. } = self.fetcher;
-        let worktree = Worktree::scan(path, self.submodules)?;
+        let Fetcher { settings, log, cache, .. } = self.fetcher;
+        let mut stamp = Stamp::new();
+        let worktree = Worktree::scan(path, self.submodules, cache)?;
         let read = || {
             let (mut spool, title) = (Spool::new()?, format!("reading '{}'", self.at));
             let root =
@@ -158,10 +188,14 @@ impl Job<'_> {
         if worktree.dirty && !settings.allow_dirty {
             return Err(Error::new(format!("Git tree '{}' is dirty", self.at)));
         } else if worktree.dirty && settings.warn_dirty {
-            log.warn(format!("Git tree '{}' is dirty", self.at));
+            log.warn_once(format!("Git tree '{}' is dirty", self.at));
         }
         let time = worktree.head.map(|head| commit_time(&worktree.repository, head)).transpose()?;
-        let hash = read()?.add_to(self.store, self.name, CaMethod::Nar)?;
+        worktree.add_to(&mut stamp);
+        let key = Key::new(("changed", self.at.as_bytes(), self.submodules, self.export_ignore));
+        let hash = self.fetcher.copy_if_changed((self.store, self.name), &key, stamp, || {
+            read()?.add_to(self.store, self.name, CaMethod::Nar)
+        })?;
         Ok(Fetched {
             rev: (!worktree.dirty).then_some(Rev::NULL),
             rev_count: (!worktree.dirty).then_some(0),

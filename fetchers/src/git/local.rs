@@ -37,7 +37,9 @@ pub(super) fn open_worktree(path: &Path) -> Result<gix::Repository> {
     (env.home, env.xdg_config_home) = (Permission::Allow, Permission::Allow);
     (config.system, config.git, config.user, config.includes) = (true, true, true, true);
     (attributes.system, attributes.git) = (true, true);
-    let repository = open(path, gix::open::Options::isolated().permissions(allowed))?;
+    // Like git, we do not verify the index's checksum, which takes longer than reading it.
+    let options = gix::open::Options::isolated().config_overrides(["index.skipHash=true"]);
+    let repository = open(path, options.permissions(allowed))?;
     check_refs(&repository)?;
     match repository.workdir() {
         Some(other) if other.canonicalize().ok() != path.canonicalize().ok() => {

@@ -9,6 +9,7 @@ use std::num::NonZeroU32;
 use std::path::Path;
 
 use gix::ObjectId;
+use gix::protocol::handshake::Ref;
 use gix::remote::Direction;
 use gix::remote::fetch::{Shallow, Tags};
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,8 @@ struct Answer {
     refs: Vec<RemoteRef>,
     /// Whether the server named any ref at all.
     lists_refs: bool,
+    /// The branch that `HEAD` is on, if that was asked for.
+    head: Option<String>,
     pack: Result<()>,
 }
 
@@ -149,11 +152,28 @@ impl<'a> Mirror<'a> {
         self.repository.has_object(found.id()).then_some((found, fresh))
     }
 
+    /// The branch that the server's `HEAD` is on, remembered for `tarball-ttl`.
+    pub fn default_branch(&self) -> Result<Option<String>> {
+        let key = Key::new(("git-head", self.url));
+        let known = self.cache.recall(&key);
+        if known.is_some() && self.cache.is_fresh(&key, self.fetcher.settings.tarball_ttl) {
+            return Ok(known);
+        }
+        match self.ask(&["+HEAD:refs/fetched/HEAD".into()], false) {
+            Ok(Answer { head, .. }) => Ok(head.inspect(|head| self.cache.remember(&key, head))),
+            Err(error) => self.fetcher.cancel.check().and(known.map(Some).ok_or(error)),
+        }
+    }
+
     fn key(&self, names: &[String]) -> Key {
         Key::new(("git-ref", self.url, self.history, names))
     }
 
     fn fetch(&self, refspecs: &[String]) -> Result<Answer> {
+        self.ask(refspecs, true)
+    }
+
+    fn ask(&self, refspecs: &[String], wants_pack: bool) -> Result<Answer> {
         let shown = nix_exec_transfer::http::redact(self.url);
         let relay = Relay::new(self.fetcher.progress(format!("fetching '{shown}'")));
         let remote = self.repository.remote_at(self.url).explain()?.with_fetch_tags(Tags::None);
@@ -171,8 +191,14 @@ impl<'a> Mirror<'a> {
             })?;
         let mappings = &prepared.ref_map().mappings;
         let lists_refs = !prepared.ref_map().remote_refs.is_empty();
-        if mappings.is_empty() {
-            return Ok(Answer { refs: Vec::new(), lists_refs, pack: Ok(()) });
+        let head = prepared.ref_map().remote_refs.iter().find_map(|listed| match listed {
+            Ref::Symbolic { full_ref_name, target, .. } if full_ref_name == "HEAD" => {
+                Some(target.to_string())
+            }
+            _ => None,
+        });
+        if mappings.is_empty() || !wants_pack {
+            return Ok(Answer { refs: Vec::new(), lists_refs, head, pack: Ok(()) });
         }
         let refs = mappings.iter().filter_map(|mapping| {
             let id = mapping.remote.as_id()?.as_bytes().try_into().ok()?;
@@ -186,7 +212,7 @@ impl<'a> Mirror<'a> {
         let prepared = prepared.with_shallow(depth).with_write_packed_refs_only(true);
         let received = prepared.receive(relay.clone(), relay.interrupted()).explain();
         self.fetcher.cancel.check()?;
-        Ok(Answer { refs, lists_refs, pack: received.map(drop) })
+        Ok(Answer { refs, lists_refs, head, pack: received.map(drop) })
     }
 }
 

@@ -14,6 +14,7 @@ mod local;
 mod location;
 mod mirror;
 mod progress;
+mod tracked;
 mod transport;
 mod worktree;
 

@@ -2,23 +2,28 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use bstr::{BStr, BString, ByteSlice};
+use bstr::{BStr, BString};
 use gix::ObjectId;
 use gix::filter::plumbing::Pipeline;
 use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
+use gix::index::entry::stat::Time;
 use gix::index::entry::{Flags, Mode, Stat};
 use nix_exec_base::Context;
-use nix_exec_store::{Hash, HashAlgo, Hasher};
+use nix_exec_store::Hash;
+use rustix::fs::{FileType, Stat as Status};
 
 use super::attributes::{self, Export, Source, WorktreeRules};
 use super::local::open_worktree;
+use super::tracked::{self, Finder};
 use super::{Explain, export, find_commit};
+use crate::cache::{Cache, Key};
 use crate::progress::Progress;
+use crate::stamp::Stamp;
 use crate::tree::{self, Folder, Node, Spool};
 use crate::{Error, Result};
 
@@ -34,64 +39,87 @@ pub(super) struct Worktree {
     pub fingerprint: Hash,
     root: PathBuf,
     rules: WorktreeRules,
-    /// The tracked files that exist.
-    files: Vec<BString>,
+    index: gix::worktree::Index,
+    /// What lies at each entry of the index, in batches.
+    statuses: Vec<Vec<Option<Status>>>,
     submodules: Vec<(BString, Worktree)>,
 }
 
 impl Worktree {
-    pub fn scan(root: &Path, with_submodules: bool) -> Result<Self> {
+    pub fn scan(root: &Path, with_submodules: bool, cache: &Cache) -> Result<Self> {
         let repository = open_worktree(root)?;
         let head = repository.head().explain()?.id().map(gix::Id::detach);
+        let staged = Staged::before_reading(&repository, head);
         let index = repository.index_or_empty().explain();
         let index =
             index.context(|| "the index is damaged, or has a path of 4095 bytes or more")?;
-        let mut dirty = differs_from_head(&repository, head, &index)?;
+        let mut dirty = staged.differs(cache, || differs_from_head(&repository, head, &index))?;
         let [trust_modes, has_symlinks] = ["core.fileMode", "core.symlinks"]
             .map(|key| repository.config_snapshot().boolean(key).unwrap_or(true));
-        let (mut files, mut sparse) = (Vec::new(), false);
-        let mut fingerprint = Hasher::new(HashAlgo::Sha256);
+        let (statuses, mut sparse) = (tracked::statuses(root, &index)?, false);
+        let mut fingerprint = Vec::new();
         let mut comparer = Comparer { repository: &repository, index: &index, filters: None };
-        let mut real_folder = PathBuf::new();
-        for entry in index.entries().iter().filter(|entry| !entry.mode.is_submodule()) {
-            let name = entry.path(&index);
-            let metadata = match entry.mode.is_sparse() {
-                true => None,
-                false => find(root, name, &mut real_folder)?,
-            };
-            let Some(metadata) = metadata.filter(|it| it.is_file() || it.is_symlink()) else {
+        let entries = index.entries().iter().zip(statuses.iter().flatten());
+        for (entry, status) in entries.filter(|(entry, _)| !entry.mode.is_submodule()) {
+            let Some(status) = status.as_ref().filter(|status| is_trackable(status)) else {
                 sparse |= entry.flags.contains(Flags::SKIP_WORKTREE);
                 dirty |= !entry.flags.contains(Flags::ASSUME_VALID);
                 continue;
             };
-            let mode = match (metadata.is_symlink(), entry.mode == Mode::SYMLINK) {
+            let mode = match (is_symlink(status), entry.mode == Mode::SYMLINK) {
                 (true, _) => Mode::SYMLINK,
                 (false, true) if !has_symlinks => entry.mode,
                 (false, false) if !trust_modes => entry.mode,
-                _ if is_executable(&metadata) => Mode::FILE_EXECUTABLE,
+                _ if is_executable(status.st_mode) => Mode::FILE_EXECUTABLE,
                 _ => Mode::FILE,
             };
-            write!(fingerprint, "{} {}\0", metadata.mode(), metadata.len())?;
+            fingerprint.extend(status.st_mode.to_le_bytes());
+            fingerprint.extend(status.st_size.to_le_bytes());
             if entry.flags.intersects(Flags::ASSUME_VALID | Flags::SKIP_WORKTREE) {
-                write!(fingerprint, "{name} {}.{}\0", metadata.ctime(), metadata.ctime_nsec())?;
+                let name = entry.path(&index);
+                write!(fingerprint, "{name} {}.{}\0", status.st_ctime, status.st_ctime_nsec)?;
             } else if !dirty {
-                let path = root.join(OsStr::from_bytes(name));
-                dirty = mode != entry.mode
-                    || comparer.is_modified(&path, entry).at("reading", &path)?;
+                dirty = mode != entry.mode || comparer.is_modified(root, entry, status)?;
             }
-            files.push(name.to_owned());
         }
         drop(comparer);
         let rules = WorktreeRules::read(&repository, &index)?;
         write!(fingerprint, "{rules:?}")?;
-        let submodules = if with_submodules { scan_submodules(root, &index)? } else { Vec::new() };
+        let submodules =
+            if with_submodules { scan_submodules(root, &index, cache)? } else { Vec::new() };
         for (name, inner) in &submodules {
             dirty |= inner.dirty;
             sparse |= inner.sparse;
             write!(fingerprint, "{name} {:?} {}\0", inner.head, inner.fingerprint.to_nix32())?;
         }
-        let (fingerprint, root) = (fingerprint.finish(), root.to_owned());
-        Ok(Self { repository, head, dirty, sparse, fingerprint, root, rules, files, submodules })
+        let (fingerprint, root) = (Hash::sha256(fingerprint), root.to_owned());
+        Ok(Self {
+            repository,
+            head,
+            dirty,
+            sparse,
+            fingerprint,
+            root,
+            rules,
+            index,
+            statuses,
+            submodules,
+        })
+    }
+
+    /// The tracked files that exist.
+    fn files(&self) -> impl Iterator<Item = (&BStr, &Status)> {
+        let entries = self.index.entries().iter().zip(self.statuses.iter().flatten());
+        entries.filter_map(|(entry, status)| {
+            Some((entry.path(&self.index), status.as_ref().filter(|it| is_trackable(it))?))
+        })
+    }
+
+    /// Adds all that [`read`](Self::read) depends on.
+    pub fn add_to(&self, stamp: &mut Stamp) {
+        stamp.add_bytes(self.fingerprint.digest());
+        self.files().for_each(|(name, status)| stamp.add_file(name, status));
+        self.submodules.iter().for_each(|(_, inner)| inner.add_to(stamp));
     }
 
     pub fn read(
@@ -101,7 +129,7 @@ impl Worktree {
         progress: &mut Progress,
     ) -> Result<Folder> {
         let mut root = Folder::new();
-        for name in &self.files {
+        for (name, _) in self.files() {
             let path = self.root.join(OsStr::from_bytes(name));
             let node = read_file(&path, spool, progress).at("reading", &path)?;
             tree::insert(&mut root, spool, name, node)?;
@@ -116,17 +144,21 @@ impl Worktree {
 }
 
 /// As in Nix, `.gitmodules` says which there are, not the index.
-fn scan_submodules(root: &Path, index: &gix::index::State) -> Result<Vec<(BString, Worktree)>> {
+fn scan_submodules(
+    root: &Path,
+    index: &gix::index::State,
+    cache: &Cache,
+) -> Result<Vec<(BString, Worktree)>> {
     let list = root.join(".gitmodules");
     let text = if list.exists() { fs::read(&list).at("reading", &list)? } else { Vec::new() };
     let mut submodules = Vec::new();
     for (name, _) in export::submodule_urls(&text)? {
         let name = BString::from(bstr::join("/", tree::components(&name)));
         let path = root.join(OsStr::from_bytes(&name));
-        let is_folder =
-            find(root, name.as_ref(), &mut PathBuf::new())?.is_some_and(|it| it.is_dir());
+        let found = Finder::new(root)?.find(name.as_ref())?;
+        let is_folder = found.is_some_and(|it| FileType::from_raw_mode(it.st_mode).is_dir());
         if is_folder && path.join(".git").exists() {
-            let inner = Worktree::scan(&path, true);
+            let inner = Worktree::scan(&path, true, cache);
             submodules
                 .push((name.clone(), inner.context(|| format!("in the submodule '{name}'"))?));
         } else if index.entry_by_path(name.as_ref()).is_some_and(|it| it.mode.is_submodule()) {
@@ -139,21 +171,6 @@ fn scan_submodules(root: &Path, index: &gix::index::State) -> Result<Vec<(BStrin
     Ok(submodules)
 }
 
-/// What lies at a tracked path. A file that cannot be looked at is an error, not a deleted one.
-fn find(root: &Path, name: &BStr, real_folder: &mut PathBuf) -> Result<Option<fs::Metadata>> {
-    name.split_str("/").try_for_each(|part| export::check_name(part.as_bstr()))?;
-    if !lies_in_real_folders(root, name, real_folder) {
-        return Ok(None);
-    }
-    let path = root.join(OsStr::from_bytes(name));
-    match fs::symlink_metadata(&path) {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            Ok(None)
-        }
-        other => other.map(Some).at("reading", &path),
-    }
-}
-
 fn read_file(path: &Path, spool: &mut Spool, progress: &mut Progress) -> Result<Node> {
     let metadata = fs::symlink_metadata(path)?;
     progress.advance(metadata.len())?;
@@ -161,24 +178,45 @@ fn read_file(path: &Path, spool: &mut Spool, progress: &mut Progress) -> Result<
         return Node::symlink(fs::read_link(path)?.as_os_str().as_bytes());
     }
     Ok(Node::File {
-        executable: is_executable(&metadata),
+        executable: is_executable(metadata.mode()),
         contents: spool.append(File::open(path)?)?,
     })
 }
 
-fn is_executable(metadata: &fs::Metadata) -> bool {
-    metadata.permissions().mode() & 0o100 != 0
+fn is_executable(mode: u32) -> bool {
+    mode & 0o100 != 0
 }
 
-/// Whether no folder above `name` has become a symlink. `last` saves checking a folder twice.
-fn lies_in_real_folders(root: &Path, name: &BStr, last: &mut PathBuf) -> bool {
-    let folder = Path::new(OsStr::from_bytes(name)).parent().unwrap_or(Path::new(""));
-    let mut unchecked = folder.ancestors().take_while(|above| !last.starts_with(above));
-    let real = !unchecked.any(|above| root.join(above).is_symlink());
-    if real {
-        folder.clone_into(last);
+fn is_symlink(status: &Status) -> bool {
+    FileType::from_raw_mode(status.st_mode).is_symlink()
+}
+
+fn is_trackable(status: &Status) -> bool {
+    is_symlink(status) || FileType::from_raw_mode(status.st_mode).is_file()
+}
+
+/// Remembers whether the index differs from the head commit, for as long as neither is replaced.
+struct Staged {
+    key: Key,
+    state: Option<String>,
+}
+
+impl Staged {
+    fn before_reading(repository: &gix::Repository, head: Option<ObjectId>) -> Self {
+        let path = repository.index_path();
+        let state = path.metadata().ok().map(|it| {
+            format!("{head:?} {} {} {}.{}", it.ino(), it.len(), it.ctime(), it.ctime_nsec())
+        });
+        Self { key: Key::new(("staged", path.as_os_str().as_bytes())), state }
     }
-    real
+
+    fn differs(self, cache: &Cache, compare: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        let Some(state) = self.state else { return compare() };
+        match cache.recall::<(String, bool)>(&self.key) {
+            Some((known, differs)) if known == state => Ok(differs),
+            _ => compare().inspect(|differs| cache.remember(&self.key, &(state, differs))),
+        }
+    }
 }
 
 fn differs_from_head(
@@ -206,21 +244,44 @@ struct Comparer<'a> {
 impl Comparer<'_> {
     /// As git does it: a file whose times and size are those in the index is not read, nor is
     /// one of another size.
-    fn is_modified(&mut self, path: &Path, entry: &gix::index::Entry) -> Result<bool> {
+    fn is_modified(
+        &mut self,
+        root: &Path,
+        entry: &gix::index::Entry,
+        status: &Status,
+    ) -> Result<bool> {
         let options = gix::index::entry::stat::Options { use_nsec: true, ..Default::default() };
-        let metadata = gix::index::fs::Metadata::from_path_no_follow(path)?;
-        if Stat::from_fs(&metadata).is_ok_and(|stat| stat.matches(&entry.stat, options))
+        let stat = Stat {
+            mtime: Time { secs: status.st_mtime as u32, nsecs: status.st_mtime_nsec as u32 },
+            ctime: Time { secs: status.st_ctime as u32, nsecs: status.st_ctime_nsec as u32 },
+            dev: status.st_dev as u32,
+            ino: status.st_ino as u32,
+            uid: status.st_uid,
+            gid: status.st_gid,
+            size: status.st_size as u32,
+        };
+        if stat.matches(&entry.stat, options)
             && !entry.stat.is_racy(self.index.timestamp(), options)
         {
             return Ok(false);
-        } else if ![0, metadata.len() as u32].contains(&entry.stat.size) {
+        } else if ![0, stat.size].contains(&entry.stat.size) {
             return Ok(true);
         }
+        let path = root.join(OsStr::from_bytes(entry.path(self.index)));
+        self.has_other_contents(&path, entry, is_symlink(status)).at("reading", &path)
+    }
+
+    fn has_other_contents(
+        &mut self,
+        path: &Path,
+        entry: &gix::index::Entry,
+        is_symlink: bool,
+    ) -> Result<bool> {
         let differs = |contents: &[u8]| {
             let id = gix::objs::compute_hash(entry.id.kind(), gix::objs::Kind::Blob, contents);
             id.explain().map(|id| id != entry.id)
         };
-        if metadata.is_symlink() {
+        if is_symlink {
             return differs(fs::read_link(path)?.as_os_str().as_bytes());
         }
         let contents = fs::read(path)?;

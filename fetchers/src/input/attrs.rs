@@ -1,6 +1,7 @@
 //! Inputs from and to attribute sets.
 
 use bstr::BString;
+use serde_json::{Map, Value};
 
 use super::{Attr, Attrs, FlakeRef, Forge, ForgeKind, Git, Input, Pins, Source, Url};
 use super::{is_flake_id, is_git_ref, is_plain_ref};
@@ -24,6 +25,8 @@ fn allowed(type_name: &str) -> Option<impl Iterator<Item = &'static str> + use<>
     };
     Some(names.split(' '))
 }
+
+const CARRIED: [&str; 4] = ["dirtyRev", "dirtyShortRev", "treeHash", "unpack"];
 
 /// The attributes of Nix's experimental `verified-fetches`.
 pub(super) const SIGNING: [&str; 4] = ["verifyCommit", "keytype", "publicKey", "publicKeys"];
@@ -59,6 +62,9 @@ impl Input {
                 rev_count: fields.int("revCount")?,
                 last_modified: fields.int("lastModified")?,
             },
+            carried: (CARRIED.iter())
+                .filter_map(|&name| Some((name.into(), attrs.get(name)?.clone())))
+                .collect(),
         })
     }
 
@@ -94,6 +100,7 @@ impl Input {
         own.into_iter()
             .chain(common)
             .filter_map(|(name, value)| Some((name.into(), value?)))
+            .chain(self.carried.clone())
             .collect()
     }
 }
@@ -114,6 +121,27 @@ impl FlakeRef {
         }
         attrs
     }
+}
+
+/// Attributes as lock files and registries have them.
+pub(crate) fn attrs_from_json(json: &Map<String, Value>) -> Result<Attrs> {
+    let attr = |name, value: &Value| match value {
+        Value::Bool(flag) => Ok(Attr::Bool(*flag)),
+        Value::String(text) => Ok(Attr::String(text.as_str().into())),
+        other => other.as_u64().map(Attr::Int).ok_or_else(|| {
+            Error::new(format!("attribute '{name}' is not a string, a Boolean or a natural number"))
+        }),
+    };
+    json.iter().map(|(name, value)| Ok((name.clone(), attr(name, value)?))).collect()
+}
+
+pub(crate) fn attrs_to_json(attrs: Attrs) -> Value {
+    let json = |attr| match attr {
+        Attr::String(text) => Value::from(text.to_string()),
+        Attr::Int(number) => number.into(),
+        Attr::Bool(flag) => flag.into(),
+    };
+    attrs.into_iter().map(|(name, attr)| (name, json(attr))).collect()
 }
 
 struct Fields<'a>(&'a Attrs);

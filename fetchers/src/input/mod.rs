@@ -13,9 +13,11 @@ use std::fmt;
 use std::str::FromStr;
 
 use bstr::BString;
-use nix_exec_store::{Hash, HashAlgo};
+use nix_exec_store::{Hash, HashAlgo, StorePath};
 
 use crate::{Error, Result};
+pub(crate) use attrs::{attrs_from_json, attrs_to_json};
+pub(crate) use parse::{Written, parse_written};
 use url::Url;
 
 /// An input spelt as an attribute set.
@@ -41,13 +43,15 @@ pub struct Input {
     /// The name in the store.
     pub(crate) name: Option<String>,
     pub(crate) pins: Pins,
+    /// Attributes that change nothing in a fetch, but that a lock file keeps.
+    pub(crate) carried: Attrs,
 }
 
 /// An [`Input`] and a folder within it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FlakeRef {
-    input: Input,
-    dir: BString,
+    pub(crate) input: Input,
+    pub(crate) dir: BString,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -107,8 +111,8 @@ impl ForgeKind {
 /// `parseFlakeRef` gives back whatever was written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Pins {
-    rev: Option<String>,
-    nar_hash: Option<String>,
+    pub rev: Option<String>,
+    pub nar_hash: Option<String>,
     pub rev_count: Option<u64>,
     pub last_modified: Option<u64>,
 }
@@ -149,6 +153,42 @@ impl Input {
             Source::Git(git) => Some(git.submodules == Some(true)),
             _ => None,
         }
+    }
+
+    /// Whether it is a name to be looked up in the registries.
+    pub fn is_indirect(&self) -> bool {
+        matches!(self.source, Source::Indirect(_))
+    }
+
+    /// Its path, if that counts from the flake whose input it is.
+    pub fn relative_path(&self) -> Option<&[u8]> {
+        match &self.source {
+            Source::Path(path) if !path.starts_with(b"/") => Some(path),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn store_name(&self) -> Result<&str> {
+        StorePath::check_name(self.name.as_deref().unwrap_or("source").as_bytes())
+    }
+}
+
+impl FlakeRef {
+    /// The whole tree.
+    pub fn input(&self) -> &Input {
+        &self.input
+    }
+
+    /// The folder of the tree that the flake is in. It is empty for the top.
+    pub fn dir(&self) -> &[u8] {
+        &self.dir
+    }
+}
+
+impl From<Input> for FlakeRef {
+    /// The flake at the top of the tree.
+    fn from(input: Input) -> Self {
+        Self { input, dir: BString::default() }
     }
 }
 
@@ -209,7 +249,7 @@ pub(crate) fn is_git_ref(text: &str) -> bool {
         || text == "@")
 }
 
-fn is_flake_id(text: &str) -> bool {
+pub(crate) fn is_flake_id(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
 }

@@ -42,37 +42,66 @@ impl Input {
 impl FlakeRef {
     /// Reads the argument of `builtins.parseFlakeRef`: a registry name, a URL or an absolute path.
     pub fn parse(text: &[u8]) -> Result<Self> {
-        let (body, fragment) = text.split_once_str("#").unwrap_or((text, b""));
-        let reference = match body.to_str() {
-            Ok(name) if is_shorthand(name) && fragment.to_str().is_ok_and(url::is_fragment) => {
-                Self::from_url(Url::new("flake", name))
-            }
-            _ => Url::parse(text).map_or_else(|_| Self::from_path(body, text), Self::from_url),
-        }?;
-        if !fragment.is_empty() {
-            return Err(Error::new(format!(
-                "unexpected fragment '{}' in flake reference '{}'",
-                fragment.as_bstr(),
+        match without_fragment(text)? {
+            Written::Path(url) if !url.path.starts_with(b"/") => Err(Error::new(format!(
+                "flake reference '{}' is not an absolute path",
                 text.as_bstr()
-            )));
+            ))),
+            Written::Path(url) | Written::Url(url) => Self::from_url(url, true),
         }
-        Ok(reference)
     }
 
-    fn from_path(body: &[u8], whole: &[u8]) -> Result<Self> {
-        let (path, query) = body.split_once_str("?").unwrap_or((body, b""));
-        if !path.starts_with(b"/") {
-            let whole = whole.as_bstr();
-            return Err(Error::new(format!("flake reference '{whole}' is not an absolute path")));
-        }
-        let query = url::decode_query(&query.to_str_lossy());
-        Self::from_url(Url { authority: Some(String::new()), query, ..Url::new("path", path) })
+    /// Reads the `url` of an input in `flake.nix`, which may also be a relative path.
+    pub fn parse_input(text: &[u8], is_flake: bool) -> Result<Self> {
+        let (Written::Path(url) | Written::Url(url)) = without_fragment(text)?;
+        Self::from_url(url, is_flake)
     }
 
-    fn from_url(mut url: Url) -> Result<Self> {
+    /// A download that need not be a flake is unpacked only if its name says so.
+    pub(crate) fn from_url(mut url: Url, is_flake: bool) -> Result<Self> {
+        const ARCHIVES: [&str; 7] =
+            [".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2", ".tar.zst"];
+        if !is_flake
+            && matches!(&*url.scheme, "http" | "https" | "file")
+            && !ARCHIVES.iter().any(|end| url.path.ends_with_str(end))
+        {
+            url.scheme.insert_str(0, "file+");
+        }
         let dir = url.query.remove("dir").unwrap_or_default();
         url.fragment.clear();
         Ok(Self { input: Input::from_url(url)?, dir })
+    }
+}
+
+/// The form of a flake reference.
+pub(crate) enum Written {
+    Url(Url),
+    /// A bare path, as a `path:` URL.
+    Path(Url),
+}
+
+/// A flake reference, and what follows its `#`.
+pub(crate) fn parse_written(text: &[u8]) -> (Written, BString) {
+    let (body, fragment) = text.split_once_str("#").unwrap_or((text, b""));
+    let written = match (body.to_str(), Url::parse(body)) {
+        (Ok(name), _) if is_shorthand(name) => Written::Url(Url::new("flake", name)),
+        (_, Ok(url)) => Written::Url(url),
+        (_, Err(_)) => {
+            let (path, query) = body.split_once_str("?").unwrap_or((body, b""));
+            let query = url::decode_query(&query.to_str_lossy());
+            Written::Path(Url { authority: Some(String::new()), query, ..Url::new("path", path) })
+        }
+    };
+    (written, url::decode(&fragment.to_str_lossy()))
+}
+
+fn without_fragment(text: &[u8]) -> Result<Written> {
+    match parse_written(text) {
+        (written, fragment) if fragment.is_empty() => Ok(written),
+        (_, fragment) => Err(Error::new(format!(
+            "unexpected fragment '{fragment}' in flake reference '{}'",
+            text.as_bstr()
+        ))),
     }
 }
 

@@ -1,5 +1,9 @@
 //! Inputs and flake references as URLs. Like Nix's, these leave some attributes out.
 
+use std::fmt;
+
+use nix_exec_transfer::http::redact;
+
 use super::{FlakeRef, Input, Source, Url};
 use crate::{Error, Result};
 
@@ -68,5 +72,12 @@ impl FlakeRef {
             url.query.entry("dir".into()).or_insert_with(|| self.dir.clone());
         }
         Ok(url.to_string())
+    }
+}
+
+impl fmt::Display for FlakeRef {
+    /// Its URL for messages, without any password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.to_url().map_or_else(|_| self.input.type_name().into(), |it| redact(&it)))
     }
 }

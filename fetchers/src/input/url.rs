@@ -122,11 +122,11 @@ pub(super) fn decode_query(text: &str) -> Query {
     pairs.map(|(name, value)| (name.to_owned(), decode(value))).collect()
 }
 
-fn decode(text: &str) -> BString {
+pub(super) fn decode(text: &str) -> BString {
     percent_decode_str(text).collect::<Vec<_>>().into()
 }
 
-pub(super) fn is_fragment(text: &str) -> bool {
+fn is_fragment(text: &str) -> bool {
     is_escaped(text, ":@/? ^")
 }
 

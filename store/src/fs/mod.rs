@@ -39,14 +39,13 @@ pub fn remove_tree(path: &Path) -> Result<()> {
     outcome
 }
 
-/// When anything in the tree at `root` was last changed, in seconds since the epoch.
-pub fn last_modified(root: &Path) -> Result<u64> {
-    let mut newest = 0;
+/// Shows `visit` the path and the status of everything in the tree at `root`, in a fixed order.
+#[doc(hidden)]
+pub fn for_each_status(root: &Path, mut visit: impl FnMut(&Path, &rustix::fs::Stat)) -> Result<()> {
     walk::for_each(root, |at, _| {
-        newest = newest.max(at.status().at("reading", at.path())?.st_mtime);
+        visit(at.path(), &at.status().at("reading", at.path())?);
         Ok(())
-    })?;
-    Ok(newest as u64)
+    })
 }
 
 /// An absolute name for `path` with no link or `..` among its folders, which therefore stays good

@@ -3,7 +3,7 @@
 use nix_exec_evaluator::{Builtin, Coercion, Error, Evaluator, Result, ResultExt, Value, View};
 use nix_exec_fetchers::{Attr, Attrs, Fetched, Input, Rev};
 
-use crate::world::{IntoEval, World};
+use crate::world::{Asker, IntoEval, World};
 
 pub(crate) static BUILTINS: &[Builtin] = &[
     Builtin::unary("fetchGit", fetch_git).global(),
@@ -31,7 +31,7 @@ fn fetch_git(ev: &Evaluator, argument: Value) -> Result<Value> {
         attrs.entry("exportIgnore".into()).or_insert(Attr::Bool(true));
     }
     let input = Input::from_attrs(&attrs).into_eval()?;
-    let mut fetched = World::of(ev).fetch_input(ev, &input)??;
+    let mut fetched = World::of(ev).fetch_input(ev, &input, Asker::Code)??;
     // Older than `dirtyRev`, and still relied on: these two are never missing.
     fetched.rev.get_or_insert(Rev::NULL);
     fetched.rev_count.get_or_insert(0);
@@ -61,17 +61,28 @@ fn fetch_tree(ev: &Evaluator, argument: Value) -> Result<Value> {
         }
         Input::parse(&url)
     };
-    let input = World::of(ev).resolve_input(input.into_eval()?)?;
-    describe(ev, &input, World::of(ev).fetch_input(ev, &input)??)
+    let world = World::of(ev);
+    let found = world.resolve_flake(ev, &input.into_eval()?.into(), Asker::Code)??;
+    describe(ev, found.input(), world.fetch_input(ev, found.input(), Asker::Code)??)
 }
 
 /// `whose` names the caller in messages.
-pub(super) fn input_attrs(
+pub(crate) fn input_attrs(
     ev: &Evaluator,
     set: nix_exec_evaluator::Attrs,
     whose: &str,
 ) -> Result<Attrs> {
-    let convert = |name: &str, value: Value| match value.view() {
+    let pair = |attr: nix_exec_evaluator::Attr| {
+        let name = ev.name(attr.name).to_string();
+        let value = input_attr(ev, &name, attr.value, whose).at(attr.pos)?;
+        Ok((name, value))
+    };
+    set.iter().map(pair).collect()
+}
+
+pub(crate) fn input_attr(ev: &Evaluator, name: &str, value: Value, whose: &str) -> Result<Attr> {
+    let value = ev.force(value)?;
+    match value.view() {
         View::Bool(flag) => Ok(Attr::Bool(flag)),
         View::Int(number) => (number.try_into().map(Attr::Int)).map_err(|_| {
             Error::other(format!("negative value given for {whose} attr {name}: {number}"))
@@ -84,16 +95,21 @@ pub(super) fn input_attrs(
             Err(ev
                 .misuse(format!("{whose} argument '{name}' is {kind} while {expected}"), &[value]))
         }
-    };
-    let pair = |attr: nix_exec_evaluator::Attr| {
-        let name = ev.name(attr.name).to_string();
-        let value = convert(&name, ev.force(attr.value)?).at(attr.pos)?;
-        Ok((name, value))
-    };
-    set.iter().map(pair).collect()
+    }
 }
 
-fn describe(ev: &Evaluator, input: &Input, fetched: Fetched) -> Result<Value> {
+/// The inverse of [`input_attrs`].
+pub(crate) fn input_set(ev: &Evaluator, attrs: Attrs) -> Value {
+    let value = |attr| match attr {
+        Attr::String(text) => ev.string(text),
+        Attr::Int(number) => ev.int(number as i64),
+        Attr::Bool(flag) => Value::from(flag),
+    };
+    ev.attrs(attrs.into_iter().map(|(name, attr)| (name, value(attr))))
+}
+
+/// The set that `fetchTree` gives.
+pub(crate) fn describe(ev: &Evaluator, input: &Input, fetched: Fetched) -> Result<Value> {
     let mut set = ev.attrs_builder();
     let mut add =
         |name, value: Option<Value>| value.map(|value| set.insert(ev.intern(name), value));

@@ -2,13 +2,13 @@
 
 use bstr::ByteSlice;
 use nix_exec_evaluator::{Builtin, Error, Evaluator, Result, Value};
-use nix_exec_fetchers::{FlakeRef, Input};
+use nix_exec_fetchers::FlakeRef;
 use nix_exec_store::{HashAlgo, StorePath};
 use nix_exec_transfer::http::redact;
 
 use crate::impure::hashes;
 use crate::pure::arguments::{only, optional, text};
-use crate::world::World;
+use crate::world::{Asker, World};
 
 pub(crate) static BUILTINS: &[Builtin] = &[
     Builtin::unary("fetchurl", |ev, argument| download(ev, argument, "fetchurl", false)),
@@ -45,23 +45,21 @@ fn download(ev: &Evaluator, argument: Value, function: &str, unpack: bool) -> Re
         )));
     }
     let world = World::of(ev);
-    let path = world.download(ev, &url, &name, unpack, hash)??;
+    let path = world.download(ev, &url, &name, unpack, hash, Asker::Code)??;
     world.path_string(ev, path).map(Value::from)
 }
 
 /// The store path of an unpacked archive, or of `flake:REFERENCE`. The outer error is a refusal or
 /// an interruption.
-pub(crate) fn archive(ev: &Evaluator, url: &[u8]) -> Result<Result<Vec<u8>>> {
+pub(crate) fn archive(ev: &Evaluator, url: &[u8], asker: Asker) -> Result<Result<Vec<u8>>> {
     let world = World::of(ev);
     let path = match url.strip_prefix(b"flake:").map(FlakeRef::parse) {
-        Some(reference) => {
-            let input = reference.map(Input::from).map_err(Error::wrapping);
-            match input.and_then(|input| world.resolve_input(input)) {
-                Ok(input) => world.fetch_input(ev, &input)?.map(|fetched| fetched.path),
-                Err(error) => Err(error),
-            }
-        }
-        None => world.download(ev, &url.to_str_lossy(), "source", true, None)?,
+        Some(Ok(reference)) => match world.resolve_flake(ev, &reference, asker)? {
+            Ok(found) => world.fetch_input(ev, found.input(), asker)?.map(|fetched| fetched.path),
+            Err(error) => Err(error),
+        },
+        Some(Err(error)) => Err(Error::wrapping(error)),
+        None => world.download(ev, &url.to_str_lossy(), "source", true, None, asker)?,
     };
     Ok(path.and_then(|path| Ok(world.dir()?.print(&path).into())))
 }
@@ -74,5 +72,8 @@ pub(crate) fn lookup_path_entry(ev: &Evaluator, url: &[u8]) -> Result<Option<Vec
             "Nix search path entry '{url}' cannot be downloaded, ignoring ({error})"
         ));
     };
-    Ok(archive(ev, url)?.inspect_err(warn).ok())
+    // Code can make up entries of its own for `findFile`.
+    let is_set = World::of(ev).lookup_path()?.iter().any(|entry| entry.place == url);
+    let asker = if is_set { Asker::User } else { Asker::Code };
+    Ok(archive(ev, url, asker)?.inspect_err(warn).ok())
 }

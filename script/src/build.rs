@@ -17,14 +17,21 @@ pub(crate) fn build(
     host: &Host,
 ) -> Result<StorePath> {
     let session = Session::of(ev);
+    let origin = || Origin::text("nix-script --export", script.folder.as_os_str().as_bytes());
     let function = ev.force(match recipe {
         Recipe::Own(path) => load_file(ev, ev.path(path.as_os_str().as_bytes()))?,
-        Recipe::Generated(text) => {
-            let origin = Origin::text("nix-script --export", script.folder.as_os_str().as_bytes());
-            ev.parse(&text[..], origin)?
-        }
+        Recipe::Generated(text) => ev.parse(&text[..], origin())?,
     })?;
-    let (derivation, output) = if takes_packages(ev, function) && !has_nixpkgs(ev)? {
+    let (derivation, output) = if script.directives.nixpkgs.is_some() {
+        if !takes_packages(ev, function) {
+            return Err(Error::other(
+                "the default.nix in the build root must take 'pkgs', for '#!nixpkgs' to apply",
+            ));
+        }
+        let packages = ev.parse(crate::recipe::packages(&script.directives), origin())?;
+        let arguments = ev.force_attrs(ev.attrs([("pkgs", packages)]))?;
+        output_of(ev, select::auto_call(ev, function, arguments)?)?
+    } else if takes_packages(ev, function) && !has_nixpkgs(ev)? {
         session.config().log.info(format_args!(
             "there is no <nixpkgs>, so '{}' is built with this machine's own programs",
             script.invoked.display()

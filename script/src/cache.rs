@@ -44,7 +44,8 @@ impl Cache {
             if store.real_dir().is_none() {
                 return Err(store.unsupported("run programs on this machine").into());
             }
-            let nixpkgs = packages::fingerprint(&setup, &*store)?;
+            let nixpkgs =
+                packages::fingerprint(&setup, &*store, script.directives.nixpkgs.as_ref())?;
             let key = digest(&[own_key.as_bytes(), nixpkgs.as_deref().map_or(&[], Vec::as_slice)]);
             let wanted = (!self.takes_latest).then_some(&*key);
             let entry = Slot::new(&self.folder, &*store, script, goal).find(wanted);
@@ -54,6 +55,9 @@ impl Cache {
             tried.push((store, key, nixpkgs.is_some()));
         }
 
+        if script.directives.nixpkgs.is_some() {
+            Arc::make_mut(&mut setup.config).settings.set("extra-experimental-features", "flakes");
+        }
         let host = match tried.iter().all(|(.., has_nixpkgs)| *has_nixpkgs) {
             true => Host::default(),
             false => Host::find(&script.directives, &mut Arc::make_mut(&mut setup.config).settings),

@@ -62,6 +62,7 @@ impl Script {
         let real = invoked.canonicalize().at("locating the script", invoked)?;
         let beside = real.parent().unwrap_or(&real);
         written.build_root = written.build_root.map(|root| beside.join(root));
+        written.nixpkgs = written.nixpkgs.map(|pin| pin.counted_from(beside)).transpose()?;
         let directives = written.merge(flags);
 
         let folder = match &directives.build_root {

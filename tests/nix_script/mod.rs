@@ -2,6 +2,7 @@
 
 mod cache;
 mod flags;
+mod pinned;
 mod running;
 
 use std::ffi::OsStr;

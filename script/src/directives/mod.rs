@@ -15,12 +15,15 @@ use nix_exec_base::{Context, Error, Result};
 use nix_exec_evaluator::nearest;
 use serde_json::{Value, json};
 
+use crate::packages::pin::Pin;
+
 const KEYS: &[&str] = &[
     "build",
     "buildInputs",
     "buildPhase",
     "buildRoot",
     "interpreter",
+    "nixpkgs",
     "nixpkgsConfig",
     "runtimeFiles",
     "runtimeInputs",
@@ -42,6 +45,8 @@ pub struct Directives {
     pub runtime_inputs: Vec<Expression>,
     /// `runtimeFiles`: files of the build root to keep beside the program.
     pub runtime_files: Vec<PathBuf>,
+    /// `nixpkgs`: the flake reference that takes the place of `<nixpkgs>`.
+    pub(crate) nixpkgs: Option<Pin>,
     /// `nixpkgsConfig`: the argument of `import <nixpkgs>`.
     pub nixpkgs_config: Option<Expression>,
     /// Every line, since wrappers have directives of their own.
@@ -79,6 +84,7 @@ impl Directives {
             interpreter: once(&lines, &["interpreter"], text)?,
             runtime_inputs: joined(&lines, "runtimeInputs", Expression::parse_list)?,
             runtime_files: joined(&lines, "runtimeFiles", paths)?,
+            nixpkgs: once(&lines, &["nixpkgs"], Pin::parse)?,
             nixpkgs_config: once(&lines, &["nixpkgsConfig"], Expression::parse_set)?,
             lines,
         })
@@ -93,6 +99,7 @@ impl Directives {
             interpreter: flags.interpreter.or(self.interpreter),
             runtime_inputs: union(self.runtime_inputs, flags.runtime_inputs),
             runtime_files: union(self.runtime_files, flags.runtime_files),
+            nixpkgs: self.nixpkgs,
             nixpkgs_config: flags.nixpkgs_config.or(self.nixpkgs_config),
             lines: self.lines,
         }

@@ -1,6 +1,7 @@
 //! Where packages come from, as far as that can be told without evaluating.
 
 pub(crate) mod host;
+pub(crate) mod pin;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -14,14 +15,25 @@ use nix_exec_builtins::{Place, Setup, places_of};
 use nix_exec_store::Store;
 
 use crate::locate::locate;
+use pin::Pin;
 
 /// In a checkout that keeps its path, a pull or a switch changes one of these.
 const WITNESSES: &[&str] = &["default.nix", ".git/logs/HEAD"];
+/// The same, for a flake.
+const FLAKE_WITNESSES: &[&str] = &["flake.nix", "flake.lock"];
 
-/// A text that changes when `<nixpkgs>` comes to mean something else. `None` if it means nothing.
-pub(crate) fn fingerprint(setup: &Setup, store: &dyn Store) -> Result<Option<BString>> {
-    let mut print = Vec::new();
-    for place in places_of(setup, b"nixpkgs")? {
+/// A text that changes when `pkgs` comes to mean something else. `None` if it means nothing.
+pub(crate) fn fingerprint(
+    setup: &Setup,
+    store: &dyn Store,
+    pin: Option<&Pin>,
+) -> Result<Option<BString>> {
+    let mut print = Vec::from_iter(pin.map(|pin| pin.as_str().to_owned()));
+    let places = match pin {
+        Some(pin) => Vec::from_iter(pin.place(&setup.config.settings)?),
+        None => places_of(setup, b"nixpkgs")?,
+    };
+    for place in places {
         match place {
             // Only a download tells whether it moved, and that is due as often as Nix would ask.
             Place::Url(url) => {
@@ -33,7 +45,8 @@ pub(crate) fn fingerprint(setup: &Setup, store: &dyn Store) -> Result<Option<BSt
             Place::Path(path) => {
                 let path = Path::new(OsStr::from_bytes(&path));
                 let Some(real) = locate(store, path) else { continue };
-                let files = WITNESSES.iter().map(|name| real.join(name)).chain([real.clone()]);
+                let names = WITNESSES.iter().chain(pin.map_or(&[][..], |_| FLAKE_WITNESSES));
+                let files = names.map(|name| real.join(name)).chain([real.clone()]);
                 let files = files.filter_map(|file| file.metadata().ok().filter(|it| it.is_file()));
                 print.push(format!("{real:?}"));
                 print.extend(

@@ -72,6 +72,15 @@ pub(crate) fn shell(script: &Script) -> Vec<u8> {
     function.finish()
 }
 
+/// The code for `pkgs`.
+pub(crate) fn packages(directives: &Directives) -> String {
+    let config = directives.nixpkgs_config.as_ref().map(Expression::as_str);
+    match &directives.nixpkgs {
+        Some(pin) => pin.packages(config),
+        None => format!("import <nixpkgs> {}", config.unwrap_or("{ }")),
+    }
+}
+
 /// `{ pkgs ? …, … }: pkgs.stdenv.mkDerivation { … }`, while it is being written.
 struct Function<'d> {
     directives: &'d Directives,
@@ -83,11 +92,10 @@ struct Function<'d> {
 impl<'d> Function<'d> {
     fn new(directives: &'d Directives, name: &str) -> Self {
         let lifted: BTreeSet<_> = directives.inputs().filter_map(Expression::name).collect();
-        let config = directives.nixpkgs_config.as_ref().map_or("{ }", Expression::as_str);
+        let packages = packages(directives);
         let arguments: String = lifted.iter().map(|it| format!("  {it} ? pkgs.{it},\n")).collect();
-        let text = format!(
-            "{{\n  pkgs ? import <nixpkgs> {config},\n{arguments}}}:\npkgs.stdenv.mkDerivation {{\n"
-        );
+        let text =
+            format!("{{\n  pkgs ? {packages},\n{arguments}}}:\npkgs.stdenv.mkDerivation {{\n");
         let mut function = Self { directives, lifted, text: text.into() };
         function.attr("name", string(name.as_bytes()));
         function

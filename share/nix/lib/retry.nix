@@ -4,7 +4,7 @@ let
   isAmount = it: (builtins.isInt it || builtins.isFloat it) && it >= 0;
   isIO = it: it.type or (builtins.typeOf it) == "nix-exec-io";
 
-  retrying =
+  retry =
     action:
     { attempts, delay ? 1, factor ? 2 }:
     let
@@ -29,7 +29,6 @@ let
       throw "'retry' needs an IO value to run, but was given a value of type '${builtins.typeOf action}'"
     else
       attempt attempts delay;
-
-  retry = settings: action: retrying action settings;
 in
-retry
+# With its pattern first it would be two functions, and 'do' could not tell that one is partly applied.
+settings: action: retry action settings

@@ -118,7 +118,7 @@ let
         if flag == "^" then lib.strings.toUpper text else text;
       piece = it: if isString it then it else convert (head it) (elemAt it 1);
     in
-    if seconds + 0 >= daysOf 0 1 1 * 86400 && seconds < daysOf 10000 1 1 * 86400 then
+    if 1.0 * seconds >= daysOf 0 1 1 * 86400 && seconds < daysOf 10000 1 1 * 86400 then
       substring 0 0 pattern + builtins.concatStringsSep "" (map piece (builtins.split "%([-_0^]?)([0-9:]?.?)" pattern))
     else
       throw "${builtins.toJSON seconds} seconds is not a time in the years 0 to 9999";

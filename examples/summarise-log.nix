@@ -25,8 +25,7 @@ let
       requests = before.requests + 1;
       bytes = before.bytes + (if size == null then 0 else builtins.fromJSON size);
     in
-    # Left unevaluated, the sums would hold on to every line.
-    builtins.seq (requests + bytes) (lib.unit (totals // { ${status} = { inherit requests bytes; }; }));
+    lib.unit (totals // { ${status} = { inherit requests bytes; }; });
 
   row = status: it: "${status}: ${toString it.requests} requests, ${toString it.bytes} bytes";
 in

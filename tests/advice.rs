@@ -8,6 +8,7 @@ fn a_missing_name_is_found_elsewhere_or_is_said_not_to_be_ours() {
     for (mistake, advice) in [
         ("lib.println", "did you mean 'lib.io.println'?"),
         ("lib.concatStringsSep", "'lib.strings.concatStringsSep' or 'builtins.concatStringsSep'?"),
+        ("lib.json", "'lib.parse.json'"),
         ("lib.io.bind", "'lib.bind'"),
         ("lib.io.toJSON", "'builtins.toJSON'"),
         ("lib.strings.range", "'lib.lists.range'"),
@@ -41,6 +42,12 @@ fn an_io_value_must_be_bound_first() {
         r#"io.run [ "echo" io.cwd ]"#,
         r#"io.run { argv = [ "true" ]; env.A = io.cwd; }"#,
         r#"io.run { argv = [ "true" ]; stdin = io.readStdin; }"#,
+        r#"io.run { argv = [ "true" ]; stdout = io.cwd; }"#,
+        "io.run { pipe = [ io.cwd ]; }",
+        "io.foldLines (_: unit) 0 io.cwd",
+        "io.chmod io.cwd ./.",
+        "parse.json io.readStdin",
+        "fail io.cwd",
         "io.http io.cwd",
         "io.build io.cwd",
         "if io.pathExists ./. then 1 else 2",
@@ -77,9 +84,12 @@ fn a_result_that_was_never_run_is_warned_of() {
     for script in ["mapM (_: lib.map io.println io.cwd) [ 1 ]", "try (lib.map io.println io.cwd)"] {
         assert_contains(&warnings(script), "result holds an IO value");
     }
-    for script in
-        [r#"unit (abort "forced")"#, "unit lib", "lib.map (_: let a = { b = a; }; in a) io.cwd"]
-    {
+    for script in [
+        r#"unit (abort "forced")"#,
+        "unit lib",
+        r#"io.withProcess [ "true" ] unit"#,
+        "lib.map (_: let a = { b = a; }; in a) io.cwd",
+    ] {
         assert_eq!(warnings(script), "");
     }
 }

@@ -118,7 +118,7 @@ let
   takesOnlyItsFormals = f: builtins.match ".*<attrspat( name=[^>]*)?>.*" (builtins.toXML f) != null;
 
   doStep =
-    { names, ... }:
+    { names, number, ... }:
     given:
     let
       step =
@@ -129,13 +129,14 @@ let
         else
           given;
       name = builtins.head (attrNames step);
+      next = names: value: seq number (unit { inherit names value; number = number + 1; });
     in
     if isIO step then
-      bind step (value: unit { inherit names value; })
+      bind step (next names)
     else if isAttrs step && length (attrNames step) == 1 then
-      bind step.${name} (value: unit { inherit value; names = names // { ${name} = value; }; })
+      bind step.${name} (value: next (names // { ${name} = value; }) value)
     else
-      fatal (complain "a step of 'do' must give an IO value or a set that binds one name");
+      fatal (complain "step ${toString number} of 'do' must give an IO value or a set that binds one name");
 
   ## Running them
   #
@@ -356,7 +357,7 @@ let
     join = m: bind m (inner: inner);
     sequence = mapM (m: m);
     when = condition: m: bind (unit null) (_: if condition then m else unit null);
-    do = steps: bind (foldM doStep { names = { }; value = null; } steps) (end: unit end.value);
+    do = steps: bind (foldM doStep { names = { }; number = 1; value = null; } steps) (end: unit end.value);
     fail =
       reason:
       node "fail" {

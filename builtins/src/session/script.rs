@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use nix_exec_evaluator::{Builtin, Error, Evaluator, Pos, Result, Value, View};
+use nix_exec_evaluator::{Attr, Builtin, Error, Evaluator, Pos, Result, Symbol, Value, View};
 use nix_exec_io_monad::{calling, is_io, made_at};
 
 use crate::effects;
@@ -26,7 +26,10 @@ pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]
 /// Looks at as much of a script's result as has been evaluated, up to a limit.
 fn warn_of_unrun_io(ev: &Evaluator, result: Value) {
     const MAX_VALUES: usize = 10_000;
-    let is_function = |value: Value| value.peek().is_some_and(Value::is_callable);
+    // `lib.io` and a process offer IO values that the script did not make; `try` passes one on.
+    let is_offer = |attr: &Attr| {
+        attr.name != Symbol::VALUE && attr.value.peek().and_then(made_at) == Some(Pos::NONE)
+    };
     let (mut queue, mut next) = (vec![result], 0);
     while let Some(value) = queue.get(next).map(|value| value.peek().unwrap_or(Value::NULL)) {
         if let Some(pos) = made_at(value) {
@@ -40,9 +43,9 @@ fn warn_of_unrun_io(ev: &Evaluator, result: Value) {
         let room = MAX_VALUES - queue.len();
         match value.view() {
             View::List(list) => queue.extend(list.iter().take(room)),
-            // A set with functions, such as `lib.io` or a process, only offers its IO values.
-            View::Attrs(set) if set.iter().take(room).any(|attr| is_function(attr.value)) => {}
-            View::Attrs(set) => queue.extend(set.iter().map(|attr| attr.value).take(room)),
+            View::Attrs(set) => {
+                queue.extend(set.iter().take(room).filter(|it| !is_offer(it)).map(|it| it.value))
+            }
             _ => {}
         }
         next += 1;

@@ -46,6 +46,32 @@ fn to_a_folder_and_to_a_cache() {
 }
 
 #[test]
+fn a_store_tells_what_it_has_of_a_closure() {
+    let user = User::new();
+    let own = format!("local?store={0}/plain&state={0}/state", user.home.path().display());
+    let ask = |store: &str| {
+        let script = format!(
+            "bind (io.copyClosure ./copy middle) (_: bind (io.queryClosure {store} [ top middle ])
+                (it: io.print (builtins.toJSON it)))"
+        );
+        let answer = user.script(&script).env("NIX_REMOTE", &own).succeeds();
+        serde_json::from_str::<serde_json::Map<_, _>>(&answer).unwrap()
+    };
+    assert_eq!(ask("null").len(), 4);
+    let copied = ask("./copy");
+    assert_eq!(copied.len(), 3);
+    for (path, member) in copied {
+        let query =
+            |what| user.tool("nix-store").args(["--store", &own, "-q", what, &path]).succeeds();
+        assert_eq!(member["size"].to_string(), query("--size").trim());
+        let references = query("--references");
+        let mut references = Vec::from_iter(references.lines());
+        references.sort();
+        assert_eq!(member["references"], serde_json::json!(references));
+    }
+}
+
+#[test]
 #[ignore = "needs the reference Nix, Nix 2.8 and sshd"]
 fn to_daemons_here_and_over_ssh() {
     let user = User::new();

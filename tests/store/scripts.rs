@@ -179,6 +179,11 @@ pub fn effects_read_and_run_store_paths() {
                 r#"bind (build leaf) (_: run [ "readlink" "/proc/self/ns/mnt" ])"#.to_owned(),
                 &outside,
             ),
+            (
+                r#"run { pipe = [ [ "readlink" "/proc/self/ns/mnt" ] ]; stdin = "${leaf}"; foreignPaths = true; }"#
+                    .to_owned(),
+                &outside,
+            ),
         ] {
             assert_eq!(place.script(&[], &body).ok().out, expected, "{body}");
         }

@@ -1,15 +1,18 @@
-//! Sending closures to other stores.
+//! Sending closures to other stores, and asking what they have of them.
+
+use std::collections::BTreeMap;
 
 use nix_exec_base::Cancel;
-use nix_exec_evaluator::{Coercion, Error, Result};
-use nix_exec_store::{StoreDir, StorePathSet, StoreUri, copy_closure, open_until};
+use nix_exec_evaluator::{Coercion, Error, Evaluator, Result, Value};
+use nix_exec_store::{PathInfo, StoreDir, StorePathSet, StoreUri, copy_closure, open_until};
 use serde::Serialize;
 
+use super::data::{Text, record};
 use super::derivations::{Build, Built};
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::world::{IntoEval, STORE};
 
-pub(super) static EFFECTS: &[Definition] = &[define::<CopyClosure>()];
+pub(super) static EFFECTS: &[Definition] = &[define::<CopyClosure>(), define::<QueryClosure>()];
 
 /// It yields what `build` would.
 #[derive(Serialize)]
@@ -19,17 +22,46 @@ struct CopyClosure {
     build: Build,
 }
 
+#[derive(Serialize)]
+struct QueryClosure {
+    /// Ours, if there is none.
+    store: Option<String>,
+    paths: Vec<Text>,
+}
+
+record! {
+    struct Member { size: i64, references: Vec<String> }
+}
+
 functions! {
-    CopyClosure(store, wanted) = |it| {
-        let to = String::from_utf8(it.ev.coerce(store, Coercion::IN_PLACE)?.to_vec());
-        let to = to.map_err(|_| Error::other("the address of a store must be UTF-8"))?;
-        if to.is_empty() {
-            return Err(Error::other("'copyClosure' needs the address of a store, and was given \"\""));
-        }
-        // A slip in it shows before anything is built.
-        to.parse::<StoreUri>().failing_as(STORE)?;
-        Self { to, build: it.build(wanted)? }
+    CopyClosure(store, wanted) = |it| Self { to: address(it.ev, Self::NAME, store)?, build: it.build(wanted)? };
+    QueryClosure(store, paths) = |it| Self {
+        store: if it.ev.force(store)?.is_null() { None } else { Some(address(it.ev, Self::NAME, store)?) },
+        paths: it.ev.force_list(paths)?.iter().map(|path| it.text(path)).collect::<Result<_>>()?,
     };
+}
+
+fn address(ev: &Evaluator, effect: &str, store: Value) -> Result<String> {
+    let address = String::from_utf8(ev.coerce(store, Coercion::IN_PLACE)?.to_vec());
+    let address = address.map_err(|_| Error::other("the address of a store must be UTF-8"))?;
+    if address.is_empty() {
+        return Err(Error::other(format!(
+            "'{effect}' needs the address of a store, and was given \"\""
+        )));
+    }
+    // A slip in it shows before anything is built.
+    address.parse::<StoreUri>().failing_as(STORE).and(Ok(address))
+}
+
+/// A folder or a cache holds paths under whatever names we have for them.
+fn peer(address: &str, ours: &StoreDir) -> Result<StoreUri> {
+    let mut uri: StoreUri = address.parse().failing_as(STORE)?;
+    let is_folder =
+        uri.scheme == "local" && (!uri.location.is_empty() || uri.param("root").is_some());
+    if is_folder || matches!(uri.scheme.as_str(), "file" | "http" | "https") {
+        uri.params.entry("store".into()).or_insert_with(|| ours.to_string());
+    }
+    Ok(uri)
 }
 
 impl Request for CopyClosure {
@@ -38,13 +70,7 @@ impl Request for CopyClosure {
 
     fn handle(self, services: &Services) -> Result<Reply<Built>> {
         let (from, config) = (services.store()?, services.resources.config().clone());
-        let mut uri: StoreUri = self.to.parse().failing_as(STORE)?;
-        // A folder or a cache takes paths under whatever names we have for them.
-        let is_folder =
-            uri.scheme == "local" && (!uri.location.is_empty() || uri.param("root").is_some());
-        if is_folder || matches!(uri.scheme.as_str(), "file" | "http" | "https") {
-            uri.params.entry("store".into()).or_insert_with(|| from.dir().to_string());
-        }
+        let uri = peer(&self.to, from.dir())?;
         let send = move |cancel: &Cancel| {
             let (built, mut roots) = (self.build.realise(&from, cancel)?, StorePathSet::new());
             add_roots(from.dir(), &built, &mut roots)?;
@@ -52,6 +78,28 @@ impl Request for CopyClosure {
             copy_closure(&*from, &*to, &roots, &config.log, cancel).and(Ok(built))
         };
         Ok(Reply::later(move |cancel| send(cancel).failing_as(STORE)))
+    }
+}
+
+impl Request for QueryClosure {
+    const NAME: &'static str = "queryClosure";
+    type Response = BTreeMap<String, Member>;
+
+    fn handle(self, services: &Services) -> Result<Reply<Self::Response>> {
+        let (ours, config) = (services.store()?, services.resources.config().clone());
+        let uri = self.store.map(|address| peer(&address, ours.dir())).transpose()?;
+        let query = move |cancel: &Cancel| {
+            let store = uri.map_or(Ok(ours), |uri| open_until(&uri, &config, cancel))?;
+            let dir = store.dir();
+            let roots = self.paths.iter().map(|path| dir.split(path).map(|(object, _)| object));
+            let roots = store.valid_paths(&roots.collect::<Result<_, _>>()?)?;
+            let member = |info: PathInfo| {
+                let references = info.references.iter().map(|path| dir.print(path)).collect();
+                (dir.print(&info.path), Member { size: info.nar_size as i64, references })
+            };
+            store.closure(&roots).map(|infos| infos.into_iter().map(member).collect())
+        };
+        Ok(Reply::later(move |cancel| query(cancel).failing_as(STORE)))
     }
 }
 

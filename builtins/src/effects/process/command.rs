@@ -30,6 +30,8 @@ pub(crate) struct Stage {
     pub env: Vec<(Text, Option<Text>)>,
     pub clear_env: bool,
     pub cwd: Option<Text>,
+    /// The store paths that it mentions are another machine's, so it needs no view of ours.
+    pub foreign_paths: bool,
     pub stderr: Option<Sink>,
 }
 
@@ -78,6 +80,7 @@ impl Stage {
             let within = |cwd: Text| Text::of(base.as_path().join(cwd.as_path()));
             self.cwd = Some(self.cwd.take().map_or_else(|| base.clone(), within));
         }
+        self.foreign_paths |= outer.foreign_paths;
         self.stderr = self.stderr.take().or_else(|| match &outer.stderr {
             Some(Sink::Stdout(_)) => Some(Sink::Stdout(stages_to_come)),
             other => other.clone(),
@@ -126,12 +129,15 @@ impl Arguments<'_> {
 
     fn detailed(&mut self, set: Attrs) -> Result<Command> {
         let ev = self.ev;
-        let known = ["argv", "pipe", "env", "clearEnv", "cwd", "stdin", "stdout", "stderr"];
+        let known =
+            ["argv", "pipe", "env", "clearEnv", "cwd", "foreignPaths", "stdin", "stdout", "stderr"];
         only(ev, set, &known, "a command")?;
+        let flag = |name| optional(ev, set, name, |flag| ev.force_bool(flag));
         let own = Stage {
             argv: Vec::new(),
             env: optional(ev, set, "env", |env| self.env(env))?.unwrap_or_default(),
-            clear_env: optional(ev, set, "clearEnv", |flag| ev.force_bool(flag))?.unwrap_or(false),
+            clear_env: flag("clearEnv")?.unwrap_or(false),
+            foreign_paths: flag("foreignPaths")?.unwrap_or(false),
             cwd: optional(ev, set, "cwd", |cwd| self.nullable(cwd))?.flatten(),
             stderr: optional(ev, set, "stderr", |it| self.sink(it, &STREAMS))?.flatten(),
         };

@@ -106,6 +106,9 @@ impl Stage {
     /// The view of the store that it must run in, if it or its `input` mentions a path that lies
     /// elsewhere than it is named, or if a link leads its program or its folder to one.
     pub fn view(&self, services: &Services, input: Option<&Text>) -> Result<Option<StoreView>> {
+        if self.foreign_paths {
+            return Ok(None);
+        }
         let (resources, file) = (&services.resources, self.file());
         let mut behind_links = Vec::new();
         for path in file.iter().chain(&self.cwd) {

@@ -105,7 +105,7 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
         config.settings.set("pure-eval", "false");
     }
     let mut setup = nix.setup(config);
-    setup.trace_io = trace_io;
+    (setup.trace_io, setup.is_impure) = (trace_io, impure);
     if flake {
         setup.prepare_for_flake(impure);
         return with_flake(setup, &command, update);

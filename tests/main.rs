@@ -8,6 +8,7 @@ mod compiled_cache;
 mod differential;
 mod effects;
 mod embedding;
+mod evaluate;
 mod examples;
 mod fetch;
 mod flakes;

@@ -4,6 +4,8 @@ use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
@@ -39,19 +41,39 @@ impl Observer for Unobserved {}
 #[derive(Clone, Copy)]
 pub(crate) struct CancelScope {
     pub deadline: Option<Instant>,
-    signals: bool,
+    /// Whether a request to stop the whole program reaches it.
+    is_stoppable: bool,
 }
 
 impl CancelScope {
-    pub const NONE: Self = Self { deadline: None, signals: false };
+    pub const NONE: Self = Self { deadline: None, is_stoppable: false };
 
     pub fn until(self, deadline: Option<Instant>) -> Self {
         Self { deadline: self.deadline.into_iter().chain(deadline).min(), ..self }
     }
 
-    pub fn is_triggered(self) -> bool {
-        self.signals && signals::received().is_some()
+    pub fn is_triggered(self, stop: &StopRequest) -> bool {
+        self.is_stoppable && stop.is_made()
             || self.deadline.is_some_and(|deadline| deadline <= Instant::now())
+    }
+}
+
+/// Where a request to stop may come from.
+#[derive(Clone)]
+pub(crate) enum StopRequest {
+    Never,
+    Signal,
+    /// Another thread.
+    Flag(Arc<AtomicBool>),
+}
+
+impl StopRequest {
+    fn is_made(&self) -> bool {
+        match self {
+            Self::Never => false,
+            Self::Signal => signals::received().is_some(),
+            Self::Flag(flag) => flag.load(SeqCst),
+        }
     }
 }
 
@@ -69,7 +91,7 @@ impl Alarm {
 /// Runs IO values. It costs nothing to make, and sets up threads and handlers when first needed.
 pub struct Runtime {
     pub(crate) observer: Box<dyn Observer>,
-    owns_signals: bool,
+    pub(crate) stop: StopRequest,
     /// That of the fiber which is running.
     scope: Rc<Cell<CancelScope>>,
     /// The innermost run is the program's own, with no builtin under way around it.
@@ -85,7 +107,7 @@ impl Runtime {
         let (observer, scope) = (Box::new(observer), Rc::new(Cell::new(CancelScope::NONE)));
         Self {
             observer,
-            owns_signals: false,
+            stop: StopRequest::Never,
             scope,
             is_outermost: Cell::new(false),
             effect_position: Cell::new(Pos::NONE),
@@ -96,10 +118,36 @@ impl Runtime {
 
     /// Makes SIGINT, SIGTERM and SIGHUP cancel what runs, once there is anything to clean up, and
     /// end it with [`Stop::Signal`]. Only one runtime in a process can have them.
-    pub fn owning_signals(mut self) -> Self {
-        self.owns_signals = true;
-        self.scope.set(CancelScope { deadline: None, signals: true });
-        self
+    pub fn owning_signals(self) -> Self {
+        self.stopped_by(StopRequest::Signal)
+    }
+
+    /// Lets another thread cancel what runs, with a [`stopper`](Self::stopper).
+    #[doc(hidden)]
+    pub fn stoppable(self) -> Self {
+        self.stopped_by(StopRequest::Flag(Arc::default()))
+    }
+
+    fn stopped_by(self, stop: StopRequest) -> Self {
+        self.scope.set(CancelScope { deadline: None, is_stoppable: true });
+        Self { stop, ..self }
+    }
+
+    /// Cancels evaluation and what runs, as a signal would, if this is [`stoppable`](Self::stoppable).
+    #[doc(hidden)]
+    pub fn stopper(&self, ev: &Evaluator) -> Result<impl FnOnce() + Send + use<>> {
+        let (stop, interrupter, alarm) = (self.stop.clone(), ev.interrupter(), self.alarm()?);
+        Ok(move || {
+            if let StopRequest::Flag(flag) = stop {
+                flag.store(true, SeqCst);
+                interrupter.interrupt();
+                alarm.ring();
+            }
+        })
+    }
+
+    fn owns_signals(&self) -> bool {
+        matches!(self.stop, StopRequest::Signal)
     }
 
     /// Runs an IO value and gives what it yields, unforced. It may be called during another run,
@@ -142,18 +190,18 @@ impl Runtime {
 
     /// The signal that has asked the program to end, if one has.
     pub fn signal(&self) -> Option<Stop> {
-        signals::received().filter(|_| self.owns_signals).map(Stop::Signal)
+        signals::received().filter(|_| self.owns_signals()).map(Stop::Signal)
     }
 
     #[inline(never)]
     fn schedule(&self, ev: &Evaluator, first: Pause, is_outermost: bool) -> Result<Value> {
-        let (outer, current) = (self.scope.get(), self.scope.clone());
-        ev.filter_interrupts(move || current.get().is_triggered());
+        let (outer, current, stop) = (self.scope.get(), self.scope.clone(), self.stop.clone());
+        ev.filter_interrupts(move || current.get().is_triggered(&stop));
         let was_outermost = self.is_outermost.replace(is_outermost);
         let outcome = Scheduler::run(ev, self, outer, first);
         self.is_outermost.set(was_outermost);
         self.scope.set(outer);
-        if outer.is_triggered() {
+        if outer.is_triggered(&self.stop) {
             // The interrupt may have been spent on a fiber in here, which it was not meant for.
             ev.interrupter().interrupt();
         }
@@ -177,7 +225,7 @@ impl Runtime {
     /// From now on a signal cancels what runs, instead of ending the program on the spot.
     #[doc(hidden)]
     pub fn catch_signals(&self, ev: &Evaluator) -> Result<()> {
-        if self.owns_signals && !signals::are_caught() {
+        if self.owns_signals() && !signals::are_caught() {
             signals::catch(ev.interrupter(), self.alarm()?);
         }
         Ok(())

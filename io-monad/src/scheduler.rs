@@ -368,7 +368,7 @@ impl<'a> Scheduler<'a> {
 
     /// Acts on what has happened outside: signals, the clock, and jobs that have ended.
     fn attend(&mut self) {
-        if self.scope.is_triggered() {
+        if self.scope.is_triggered(&self.runtime.stop) {
             self.cancel([ROOT].into());
         }
         while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {

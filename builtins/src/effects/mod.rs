@@ -10,6 +10,7 @@ mod copying;
 pub(crate) mod custom;
 mod data;
 mod derivations;
+pub(crate) mod evaluate;
 mod files;
 mod held;
 mod helpers;
@@ -42,6 +43,7 @@ static IO: &[&[Definition]] = &[
     console::EFFECTS,
     copying::EFFECTS,
     derivations::EFFECTS,
+    evaluate::EFFECTS,
     files::EFFECTS,
     lines::EFFECTS,
     network::EFFECTS,

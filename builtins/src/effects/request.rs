@@ -11,6 +11,7 @@ use nix_exec_store::{DerivingPath, Store};
 use serde::Serialize;
 
 use super::data::{Response, Text, responses};
+use super::evaluate::Evaluators;
 use super::held::Holdings;
 use super::input::Input;
 use super::layer::{Call, Layer, Watched};
@@ -95,6 +96,7 @@ pub(crate) struct Services {
     pub(super) holdings: Holdings,
     /// The command line is not the script's, so plugins see none.
     pub(super) hides_command_line: bool,
+    pub(super) evaluators: Evaluators,
     layers: Rc<[Box<dyn Layer>]>,
 }
 
@@ -103,9 +105,10 @@ impl Services {
         resources: Rc<Resources>,
         layers: Vec<Box<dyn Layer>>,
         hides_command_line: bool,
+        evaluators: Evaluators,
     ) -> Self {
         let (stdin, holdings) = (Input::stdin(), Holdings::default());
-        Self { resources, stdin, holdings, hides_command_line, layers: layers.into() }
+        Self { resources, stdin, holdings, hides_command_line, evaluators, layers: layers.into() }
     }
 
     pub(super) fn of(ev: &Evaluator) -> &Self {
@@ -251,6 +254,7 @@ pub(super) fn send<R: Request>(
     then: impl FnOnce(&Evaluator, R::Response) -> Result<Action> + 'static,
 ) -> Result<Action> {
     let services = Services::of(ev);
+    services.resources.recorder.spoil("it performed an effect");
     if R::MAKES_DRAFTS {
         World::of(ev).runtime.catch_signals(ev)?;
     }

@@ -14,7 +14,7 @@ use super::{Exit, Setup, evaluate, run_script};
 use crate::impure::{flake, select};
 use crate::pure::arguments::{optional, required, text};
 use crate::pure::versions;
-use crate::world::{Asker, World};
+use crate::world::{Asker, Plain, World};
 
 /// How many names of one set an error lists.
 const MAX_LISTED: usize = 30;
@@ -23,6 +23,7 @@ impl Setup {
     /// Turns on the builtins that a flake may count on, and unless `is_impure` confines evaluation.
     pub fn prepare_for_flake(&mut self, is_impure: bool) {
         let settings = &mut Arc::make_mut(&mut self.config).settings;
+        self.is_pure_for_flake |= !is_impure && settings.pure_eval().is_ok_and(|is_on| !is_on);
         settings.set("extra-experimental-features", "flakes");
         settings.set("pure-eval", if is_impure { "false" } else { "true" });
     }
@@ -52,8 +53,28 @@ pub fn run_flake(mut setup: Setup, command: &[OsString]) -> Result<(), Exit> {
     let argument = command.first().map_or(OsStr::new("."), OsString::as_os_str);
     setup.accept_settings_of(argument)?;
     evaluate(setup, |ev| {
-        let (reference, name) = flake::parse_argument(ev, argument.as_encoded_bytes())?;
-        find(ev, &reference, &name)?.run(ev, command)
+        let (world, text, mut script) = (World::of(ev), argument.as_encoded_bytes(), Value::NULL);
+        // So that two projects do not take turns in one entry.
+        let folder = if text.starts_with(b".") { world.working_folder()? } else { Vec::new() };
+        let key = [b"--flake\0", text, b"\0", &folder].concat();
+        let program = world.remembered(ev, &format!("'{}'", text.as_bstr()), &key, || {
+            let ((reference, name), mut paths) =
+                (flake::parse_argument(ev, text)?, Default::default());
+            Ok(match find(ev, &reference, &name)? {
+                Runnable::Program(path) => {
+                    (Some(Plain::of(ev, path.into(), &mut paths)?), Some(paths))
+                }
+                Runnable::Script(function) => {
+                    script = function;
+                    (None, None)
+                }
+            })
+        })?;
+        match program {
+            Some(program) => Runnable::Program(ev.force_string(program.to_value(ev)?)?),
+            None => Runnable::Script(script),
+        }
+        .run(ev, command)
     })
 }
 

@@ -1,6 +1,7 @@
 //! Puts the builtins, their world and the effects together, for one evaluation from start to end.
 
 mod advice;
+mod apart;
 mod engine;
 mod flake;
 mod script;
@@ -18,7 +19,9 @@ use nix_exec_evaluator::{
     ReportStyle, Result, Str, Value,
 };
 use nix_exec_io_monad::{Failure, Observer, Runtime, Stop};
-use nix_exec_store::BatchedStore;
+use nix_exec_store::{BatchedStore, StorePathSet};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::effects::{self, Services, Tracing};
 use crate::world::{
@@ -26,11 +29,13 @@ use crate::world::{
     complain, plain_unless_terminal, wants_color,
 };
 use crate::{impure, pure};
+use apart::Kin;
 pub use engine::{Engine, EngineError};
 pub use flake::{run_flake, update_flake};
 pub use script::run_script;
 
 /// How to evaluate.
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Setup {
     /// The settings and the log.
@@ -47,6 +52,11 @@ pub struct Setup {
     pub owns_process: bool,
     /// The command line is not the script's, so plugins see none.
     pub hides_command_line: bool,
+    /// Flakes are not to be evaluated purely.
+    #[doc(hidden)]
+    pub is_impure: bool,
+    /// `pure-eval` is on for a flake's sake, and not by the user's wish.
+    is_pure_for_flake: bool,
 }
 
 impl Setup {
@@ -61,6 +71,8 @@ impl Setup {
             trace_io: false,
             owns_process: false,
             hides_command_line: false,
+            is_impure: false,
+            is_pure_for_flake: false,
         }
     }
 }
@@ -101,18 +113,37 @@ pub struct Session {
 
 /// Makes an evaluator with every builtin, runs `work` with it, and finishes writing to the store.
 ///
-/// No [`Value`](Value) may outlive `work`, or be kept where the collector does
+/// No [`Value`] may outlive `work`, or be kept where the collector does
 /// not see it. [`Engine`] asks no such care.
 pub fn evaluate<R: Send>(
     setup: Setup,
     work: impl FnOnce(&Evaluator) -> Result<R>,
 ) -> Result<R, Exit> {
-    evaluate_on(ThisMachine, Vec::new(), setup, work)
+    evaluate_on(ThisMachine, Vec::new(), Kin::none(&setup), setup, work)
+}
+
+/// What `work` gave for `key` before, if all that it observed still holds and the store paths that
+/// it gave are still valid; or else what it gives now. `key` must hold whatever else the result
+/// depends on, and `name` is for messages. The store that comes back keeps those paths alive.
+#[doc(hidden)]
+pub fn remembered<T: Serialize + DeserializeOwned + Send>(
+    setup: Setup,
+    name: &str,
+    key: &[u8],
+    work: impl FnOnce(&Evaluator) -> Result<(T, StorePathSet)>,
+) -> Result<(T, BatchedStore), Exit> {
+    let kin = Kin::none(&setup);
+    let store = kin.store.sibling(setup.config.clone());
+    let result = evaluate_on(ThisMachine, Vec::new(), kin, setup, |ev| {
+        World::of(ev).remembered(ev, name, key, || work(ev).map(|(it, paths)| (it, Some(paths))))
+    });
+    Ok((result?, store))
 }
 
 fn evaluate_on<R: Send>(
     machine: impl Machine + 'static,
     mut layers: Vec<Box<dyn world::Layer>>,
+    kin: Kin,
     setup: Setup,
     work: impl FnOnce(&Evaluator) -> Result<R>,
 ) -> Result<R, Exit> {
@@ -120,7 +151,7 @@ fn evaluate_on<R: Send>(
     let options = options(config, setup.observed)?;
     let reporter = Reporter { full_trace: settings.show_trace()? };
     let runtime = Runtime::new(reporter);
-    let runtime = if setup.owns_process { runtime.owning_signals() } else { runtime };
+    let runtime = if setup.owns_process { runtime.owning_signals() } else { runtime.stoppable() };
 
     if config.log.level() >= Logged::LEVEL {
         layers.push(Box::new(Logged));
@@ -135,10 +166,13 @@ fn evaluate_on<R: Send>(
     if setup.trace_io {
         effect_layers.push(Box::new(Tracing));
     }
-    let resources =
-        Rc::new(Resources::new(machine, BatchedStore::new(config.clone(), setup.read_only)));
-    let world = Rc::new(World::new(resources.clone(), layers, setup.lookup_path, runtime));
-    let services = Services::new(resources.clone(), effect_layers, setup.hides_command_line);
+    let evaluators = apart::evaluators(setup.clone(), kin.next_generation());
+    let shared_hashes = (kin.generation > 0).then_some(kin.source_hashes);
+    let resources = Rc::new(Resources::new(machine, kin.store));
+    let world = World::new(resources.clone(), layers, setup.lookup_path, runtime, shared_hashes);
+    let world = Rc::new(world);
+    let services =
+        Services::new(resources.clone(), effect_layers, setup.hides_command_line, evaluators);
 
     let allows_effects = settings.allow_unsafe_native_code_during_evaluation()?;
     let outcome = Evaluator::run(Session { world: world.clone(), resources }, options, |ev| {

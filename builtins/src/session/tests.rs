@@ -37,7 +37,8 @@ fn outcome(expression: &str) -> (String, Vec<String>) {
     let (mut config, asked) = (Config::default(), Rc::<RefCell<Vec<String>>>::default());
     config.settings.set("store", "dummy://");
     let layers: Vec<Box<dyn Layer>> = vec![Box::new(Watcher(asked.clone()))];
-    let outcome = evaluate_on(machine, layers, Setup::new(config.into()), |ev| {
+    let setup = Setup::new(config.into());
+    let outcome = evaluate_on(machine, layers, super::Kin::none(&setup), setup, |ev| {
         ev.print(ev.force_deeply(parse_text(ev, expression)?)?)
     });
     (

@@ -22,6 +22,18 @@ pub(crate) enum ContextElement {
 }
 
 impl ContextElement {
+    /// Reads it as it is displayed.
+    pub(super) fn parse(text: &str) -> nix_exec_base::Result<Self> {
+        if let Some(path) = text.strip_prefix('=') {
+            return StorePath::from_base_name(path).map(Self::Closure);
+        }
+        let mut parts = text.trim_start_matches('!').rsplit('!');
+        let root = StorePath::from_base_name(parts.next().unwrap_or_default())?;
+        parts.try_fold(Self::Path(root), |inner, output| {
+            Ok(Self::Output(inner.deriving_path(), OutputName::new(output)?))
+        })
+    }
+
     /// The path that must be valid before anything can be built.
     pub fn root(&self) -> &StorePath {
         match self {

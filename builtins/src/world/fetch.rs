@@ -9,6 +9,7 @@ use nix_exec_fetchers::{Download, Fetched, Fetcher, Input};
 use nix_exec_store::{Hash, Store, StorePath};
 
 use super::layer::Given;
+use super::remembering::Question;
 use super::{Access, Asker, IntoEval, World};
 
 /// The outer error is a refusal or an interruption, and the inner one says why the fetch failed.
@@ -32,6 +33,9 @@ impl World {
             fetcher.fetch_for(store, &wanted, purpose)
         })?;
         outcome.iter().try_for_each(|(_, fetched)| self.note(Given::Object(&fetched.path)))?;
+        let is_settled = || input.is_locked(self.settings()).is_ok_and(|is_locked| is_locked);
+        let question = || (!is_settled()).then(|| Question::of_input(input, purpose));
+        self.resources.recorder.fetched(question, &outcome);
         Ok(outcome)
     }
 
@@ -44,12 +48,14 @@ impl World {
         hash: Option<Hash>,
         asker: Asker,
     ) -> Fetch<StorePath> {
-        let (wanted, name) = (url.to_owned(), name.to_owned());
+        let (wanted, named) = (url.to_owned(), name.to_owned());
         let outcome =
             self.fetch(ev, Access::Download(url, hash, asker), move |fetcher, store| {
-                fetcher.download(store, Download { url: &wanted, name: &name, unpack, hash })
+                fetcher.download(store, Download { url: &wanted, name: &named, unpack, hash })
             })?;
         outcome.iter().try_for_each(|path| self.note(Given::Object(path)))?;
+        let question = || Question::Download { url: url.into(), name: name.into(), unpack };
+        self.resources.recorder.fetched(|| hash.is_none().then(question), &outcome);
         Ok(outcome)
     }
 

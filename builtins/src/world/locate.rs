@@ -18,7 +18,7 @@ pub(crate) fn os_path(bytes: &[u8]) -> &Path {
 
 /// Whether a part of `path` has the form of a store path's name. If none has, the store need not
 /// be opened to know that the path is not in it.
-fn may_be_in_store(path: &[u8]) -> bool {
+pub(super) fn may_be_in_store(path: &[u8]) -> bool {
     path.split(|&byte| byte == b'/').any(|part| {
         part.get(StorePath::HASH_LEN) == Some(&b'-') && StorePath::from_base_name(part).is_ok()
     })

@@ -33,9 +33,7 @@ pub(crate) struct ThisMachine;
 
 impl Machine for ThisMachine {
     fn read(&self, path: &Path, last: Link, limit: u64) -> io::Result<Vec<u8>> {
-        let follow = if last == Link::Keep { OFlags::NOFOLLOW } else { OFlags::empty() };
-        let file = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | follow, Mode::empty());
-        let file = File::from(file?);
+        let file = open(path, last)?;
         read_whole(&file, &file.metadata()?, limit)
     }
 
@@ -71,6 +69,11 @@ impl Machine for ThisMachine {
     fn home(&self) -> Option<PathBuf> {
         std::env::home_dir()
     }
+}
+
+pub(super) fn open(path: &Path, last: Link) -> io::Result<File> {
+    let follow = if last == Link::Keep { OFlags::NOFOLLOW } else { OFlags::empty() };
+    Ok(rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | follow, Mode::empty())?.into())
 }
 
 /// Reads a file that was just opened, with one system call if it is as long as `status` says.

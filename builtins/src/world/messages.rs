@@ -3,18 +3,26 @@
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 
+use bstr::ByteSlice;
+use nix_exec_base::Level;
 use nix_exec_evaluator::Result;
 
 use super::{IntoEval, World};
 
 impl World {
-    /// Shows a program's own trace or warning.
+    /// Shows a program's own trace or warning. Older code warns by a trace that says so.
     pub fn show(&self, text: &[u8]) {
+        if self.resources.recorder.is_on() && text[..text.len().min(40)].contains_str("warning:") {
+            self.resources.recorder.warning(text);
+        }
         complain(text);
     }
 
     /// Shows a warning of ours.
     pub fn warn(&self, text: impl Display) {
+        if self.config().log.level() >= Level::Warn {
+            self.resources.recorder.warning(format!("warning: {text}\n").as_bytes());
+        }
         self.config().log.warn(text);
     }
 

@@ -7,6 +7,7 @@
 mod compiled;
 mod confinement;
 mod context;
+mod disk_cache;
 mod environment;
 mod errors;
 mod fetch;
@@ -20,9 +21,12 @@ mod machine;
 #[cfg(test)]
 pub(crate) mod memory;
 mod messages;
+mod plain;
+mod remembering;
 mod resources;
 pub(crate) mod shipped;
 mod store;
+mod text;
 
 use std::ffi::OsString;
 use std::rc::Rc;
@@ -50,8 +54,11 @@ pub(crate) use lookup_path::{LookupEntry, is_url, places_of};
 pub(crate) use machine::{Listing, Machine, ThisMachine};
 pub(crate) use messages::{complain, plain_unless_terminal, wants_color};
 pub(crate) use nix_exec_base::links::LastLink as Link;
+pub(crate) use plain::Plain;
+pub(crate) use remembering::SourceHashes;
 pub(crate) use resources::Resources;
 pub(crate) use store::{Filter, Tree};
+pub(crate) use text::Text;
 
 /// All that one evaluator can learn.
 pub(crate) struct World {
@@ -61,6 +68,8 @@ pub(crate) struct World {
     lookup_path: Vec<OsString>,
     started: SystemTime,
     compiler: compiled::Compiler,
+    /// Those that it shares with other evaluators, if it does.
+    source_hashes: Option<SourceHashes>,
     pub contexts: context::Contexts,
     /// Evaluation waits in it, so that timeouts and signals reach a build or a download.
     pub runtime: Runtime,
@@ -72,6 +81,7 @@ impl World {
         layers: Vec<Box<dyn Layer>>,
         lookup_path: Vec<OsString>,
         runtime: Runtime,
+        source_hashes: Option<SourceHashes>,
     ) -> Self {
         let prefetcher = Some(compiled::prefetcher());
         let prefetcher = layers.iter().fold(prefetcher, |inner, layer| layer.confine(inner?));
@@ -82,6 +92,7 @@ impl World {
             lookup_path,
             started,
             compiler,
+            source_hashes,
             contexts: Default::default(),
             runtime,
         }
@@ -130,6 +141,7 @@ impl World {
     /// The only way to the resources for whatever is an [`Access`].
     fn admit(&self, access: Access) -> Result<&Resources> {
         self.layers.iter().try_for_each(|layer| layer.admit(self, access))?;
+        self.resources.recorder.admit(self, access);
         Ok(&self.resources)
     }
 }

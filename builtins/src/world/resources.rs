@@ -13,12 +13,15 @@ use nix_exec_fetchers::Fetcher;
 use nix_exec_store::derivation::Instantiator;
 use nix_exec_store::{BatchedStore, StoreDir, StorePath};
 
+use super::remembering::{Recorder, Recording};
 use super::{IntoEval, Machine, SystemResult, os_path};
 
 /// The machine, the store and the network. Each is opened when first used.
 pub(crate) struct Resources {
     pub machine: Box<dyn Machine>,
     pub store: BatchedStore,
+    /// It hears all that the machine answers.
+    pub recorder: Recorder,
     fetcher: OnceCell<Fetcher>,
     /// Remembers the derivations so far, on whose hashes those of later ones depend.
     instantiator: OnceCell<RefCell<Instantiator>>,
@@ -26,8 +29,14 @@ pub(crate) struct Resources {
 
 impl Resources {
     pub fn new(machine: impl Machine + 'static, store: BatchedStore) -> Self {
-        let (fetcher, instantiator) = Default::default();
-        Self { machine: Box::new(machine), store, fetcher, instantiator }
+        let (recorder, fetcher, instantiator) = Default::default();
+        Self {
+            machine: Box::new(Recording(machine, Recorder::clone(&recorder))),
+            store,
+            recorder,
+            fetcher,
+            instantiator,
+        }
     }
 
     pub fn config(&self) -> &Arc<Config> {

@@ -108,7 +108,11 @@ impl World {
         // A filter is told of paths without their symbolic links, and by their names in the store.
         let is_partial = self.hides(Access::Tree(&path, last))?;
         let has_filter = filter.is_some() || is_partial;
-        let named = if has_filter { it.resolve(&path, last)? } else { path.to_vec() };
+        let named = if has_filter || it.recorder.is_on() {
+            it.resolve(&path, last)?
+        } else {
+            path.to_vec()
+        };
         let found = it.access(&named, last, |real| match last {
             Link::Follow => real.canonicalize(),
             Link::Keep => real.symlink_metadata().map(|_| real.to_owned()),
@@ -122,7 +126,7 @@ impl World {
             }
             filter.as_mut().map_or(Ok(true), |filter| filter(&entry, kind)).map_err(Failed)
         };
-        let added = it.store.add_source(name, &real, method, has_filter.then_some(&mut ask));
+        let added = self.add_source(name, &real, method, has_filter.then_some(&mut ask));
         added.map_err(|Failed(error)| error.with_context(format!("while adding path '{path}'")))
     }
 

@@ -4,8 +4,8 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::io::{self, Write};
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -15,6 +15,7 @@ use crate::format::nar::{self, FileType};
 use crate::format::{
     CaMethod, ContentAddress, Hash, HashAlgo, Hasher, PathInfo, StoreDir, StorePath, Text,
 };
+use nix_exec_base::threads::lock;
 use nix_exec_base::{Config, Context, Error, Result};
 
 /// A batch is sent off at this many objects, or this many bytes.
@@ -37,6 +38,8 @@ pub struct BatchedStore {
     open: Opener,
     read_only: bool,
     store: OnceCell<Arc<dyn Store>>,
+    /// The same, once it or any sibling has opened it.
+    shared: Arc<Mutex<Option<Arc<dyn Store>>>>,
     added: RefCell<FxHashSet<StorePath>>,
     batch: RefCell<Vec<Object>>,
     batch_bytes: Cell<usize>,
@@ -64,12 +67,25 @@ impl BatchedStore {
                 || config.settings.store().is_ok_and(|uri| uri.starts_with("dummy://")),
             config,
             store: OnceCell::new(),
+            shared: Arc::default(),
             added: RefCell::default(),
             batch: RefCell::default(),
             batch_bytes: Cell::new(0),
             writer: RefCell::new(None),
             failure: OnceCell::new(),
         }
+    }
+
+    /// Another for the same store, over the same connection, with batches of its own.
+    #[doc(hidden)]
+    pub fn sibling(&self, config: Arc<Config>) -> Self {
+        Self { shared: self.shared.clone(), ..Self::with_opener(config, self.read_only, self.open) }
+    }
+
+    /// Whether it has been needed.
+    #[doc(hidden)]
+    pub fn is_open(&self) -> bool {
+        self.store.get().is_some()
     }
 
     /// The settings and the log.
@@ -87,7 +103,9 @@ impl BatchedStore {
         if let Some(store) = self.store.get() {
             return Ok(store);
         }
-        let store = (self.open)(&self.config)?;
+        let mut shared = lock(&self.shared);
+        let store = shared.clone().map_or_else(|| (self.open)(&self.config), Ok)?;
+        *shared = Some(store.clone());
         Ok(self.store.get_or_init(|| store))
     }
 
@@ -195,7 +213,7 @@ impl BatchedStore {
     /// Flushes, and keeps what was added from collection after this process has become another program.
     pub fn hand_over(&self) -> Result<()> {
         self.flush()?;
-        self.store.get().map_or(Ok(()), |store| store.keep_roots_across_exec())
+        lock(&self.shared).as_ref().map_or(Ok(()), |store| store.keep_roots_across_exec())
     }
 
     /// Frees the list of what was added, which only spares adding a path twice.

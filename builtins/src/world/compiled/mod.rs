@@ -11,7 +11,6 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use nix_exec_base::settings::xdg_home;
 use nix_exec_evaluator::{Dialect, Path, Program, SyntaxError};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::fs::{Mode, OFlags};
@@ -91,9 +90,7 @@ impl Compiler {
             return Ok(program);
         }
         let key = Key::of(text, dialect);
-        let cache = self.cache.get_or_init(|| {
-            Some(Cache::at(xdg_home("XDG_CACHE_HOME", ".cache").ok()?.join("nix-exec/compiled")))
-        });
+        let cache = self.cache.get_or_init(Cache::open);
         let ahead = self.helper.get().and_then(|helper| helper.take(key));
         if ahead.is_none()
             && let Some(program) = cache.as_ref().and_then(|cache| cache.get(key))

@@ -25,12 +25,9 @@ pub(crate) static BUILTINS: &[Builtin] = &[
         }
         // The text depends on those references of its store path that it mentions.
         let mut context = ContextBuilder::default();
-        if let Some((object, _)) = world.split_store_path(&path)?
-            && let Some(info) = world.query(&object, |store| store.path_info(&object))?
-        {
-            for reference in
-                info.references.into_iter().filter(|it| contents.contains_str(it.hash_part()))
-            {
+        if let Some((object, _)) = world.split_store_path(&path)? {
+            let references = world.references(&object)?.into_iter();
+            for reference in references.filter(|it| contents.contains_str(it.hash_part())) {
                 context.add(world.contexts.context(ContextElement::Path(reference)));
             }
         }

@@ -32,7 +32,7 @@ impl World {
         let outcome = self.fetch(ev, Access::Input(input, asker), move |fetcher, store| {
             fetcher.fetch_for(store, &wanted, purpose)
         })?;
-        outcome.iter().try_for_each(|(_, fetched)| self.note(Given::Object(&fetched.path)))?;
+        outcome.iter().try_for_each(|(_, fetched)| self.note_fetched(&fetched.path))?;
         let is_settled = || input.is_locked(self.settings()).is_ok_and(|is_locked| is_locked);
         let question = || (!is_settled()).then(|| Question::of_input(input, purpose));
         self.resources.recorder.fetched(question, &outcome);
@@ -53,10 +53,15 @@ impl World {
             self.fetch(ev, Access::Download(url, hash, asker), move |fetcher, store| {
                 fetcher.download(store, Download { url: &wanted, name: &named, unpack, hash })
             })?;
-        outcome.iter().try_for_each(|path| self.note(Given::Object(path)))?;
+        outcome.iter().try_for_each(|path| self.note_fetched(path))?;
         let question = || Question::Download { url: url.into(), name: name.into(), unpack };
         self.resources.recorder.fetched(|| hash.is_none().then(question), &outcome);
         Ok(outcome)
+    }
+
+    fn note_fetched(&self, object: &StorePath) -> Result<()> {
+        self.resources.note_fetched(object)?;
+        self.note(Given::Object(object))
     }
 
     fn fetch<T: Send + 'static>(

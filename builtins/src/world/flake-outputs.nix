@@ -20,7 +20,9 @@ let
 
       outPath = sourceInfo.outPath + node.suffix;
       inputs = builtins.mapAttrs (_: at) node.inputs;
-      outputs = (import "${outPath}/flake.nix").outputs (inputs // { inherit self; });
+      given = (import "${outPath}/flake.nix").outputs (inputs // { inherit self; });
+      outputs =
+        if builtins.isAttrs given then given else abort "'outputs' in '${outPath}/flake.nix' must return a set";
       self = outputs // sourceInfo // { _type = "flake"; inherit inputs outPath outputs sourceInfo; };
     in
     if node.isFlake then self else sourceInfo;

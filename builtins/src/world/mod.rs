@@ -83,7 +83,7 @@ impl World {
         runtime: Runtime,
         source_hashes: Option<SourceHashes>,
     ) -> Self {
-        let prefetcher = Some(compiled::prefetcher());
+        let prefetcher = Some(compiled::prefetcher(resources.fetched.folders.clone()));
         let prefetcher = layers.iter().fold(prefetcher, |inner, layer| layer.confine(inner?));
         let (started, compiler) = (SystemTime::now(), compiled::Compiler::new(prefetcher));
         Self {

@@ -13,6 +13,7 @@ use nix_exec_fetchers::Fetcher;
 use nix_exec_store::derivation::Instantiator;
 use nix_exec_store::{BatchedStore, StoreDir, StorePath};
 
+use super::locate::FetchedTrees;
 use super::remembering::{Recorder, Recording};
 use super::{IntoEval, Machine, SystemResult, os_path};
 
@@ -22,6 +23,7 @@ pub(crate) struct Resources {
     pub store: BatchedStore,
     /// It hears all that the machine answers.
     pub recorder: Recorder,
+    pub(super) fetched: FetchedTrees,
     fetcher: OnceCell<Fetcher>,
     /// Remembers the derivations so far, on whose hashes those of later ones depend.
     instantiator: OnceCell<RefCell<Instantiator>>,
@@ -29,11 +31,12 @@ pub(crate) struct Resources {
 
 impl Resources {
     pub fn new(machine: impl Machine + 'static, store: BatchedStore) -> Self {
-        let (recorder, fetcher, instantiator) = Default::default();
+        let (recorder, fetched, fetcher, instantiator) = Default::default();
         Self {
             machine: Box::new(Recording(machine, Recorder::clone(&recorder))),
             store,
             recorder,
+            fetched,
             fetcher,
             instantiator,
         }

@@ -9,7 +9,8 @@ use nix_exec_evaluator::{Census, Context, Error, Evaluator, Path, Result, Str};
 use nix_exec_store::derivation::{Draft, Output};
 use nix_exec_store::nar::FileType;
 use nix_exec_store::{
-    CaMethod, ContentAddress, DerivingPath, OutputName, Store, StoreDir, StorePath, Target, Text,
+    CaMethod, ContentAddress, DerivingPath, OutputName, Store, StoreDir, StorePath, StorePathSet,
+    Target, Text,
 };
 
 use super::layer::Given;
@@ -55,6 +56,15 @@ impl World {
     ) -> Result<T> {
         let store = self.admit(Access::StorePath(path))?.store.store();
         store.and_then(|store| question(&**store)).into_eval()
+    }
+
+    /// What `path` refers to, if it is valid.
+    pub fn references(&self, path: &StorePath) -> Result<StorePathSet> {
+        if self.admit(Access::StorePath(path))?.fetched.contains(path) {
+            return Ok(StorePathSet::new());
+        }
+        let info = self.resources.store.store().and_then(|store| store.path_info(path));
+        Ok(info.into_eval()?.map(|info| info.references).unwrap_or_default())
     }
 
     /// Whether `path` is valid. If it is, it stays so.
@@ -158,6 +168,9 @@ impl Resources {
     ) -> nix_exec_base::Result<Vec<DerivingPath>> {
         let mut outputs = Vec::new();
         for element in elements {
+            if matches!(&element, ContextElement::Path(path) if self.fetched.contains(path)) {
+                continue;
+            }
             let required = self.store.store()?.require(element.root());
             if self.store.is_read_only() {
                 required.context(|| "this run writes nothing to the store (see '--store' and '--read-write-mode')")?;

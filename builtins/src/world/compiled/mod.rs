@@ -13,9 +13,10 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use nix_exec_evaluator::{Dialect, Path, Program, SyntaxError};
 use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 
 use super::layer::Prefetcher;
+use super::locate::StoreFolders;
 use super::machine::read_whole;
 use super::os_path;
 use crate::pure::strings::base_name;
@@ -61,14 +62,23 @@ struct State {
 }
 
 /// Reads a file of a size that is worth compiling ahead.
-pub(super) fn prefetcher() -> Prefetcher {
-    Arc::new(|path| {
+pub(super) fn prefetcher(store: StoreFolders) -> Prefetcher {
+    Arc::new(move |path| {
+        let moved = store
+            .get()
+            .filter(|(named, real)| named != real)
+            .and_then(|(named, real)| Some(real.join(os_path(path).strip_prefix(named).ok()?)));
+        let path = moved.as_deref().unwrap_or(os_path(path));
         // Opening a pipe or a device could be felt by others.
         let is_worth_it = |size| (SHORT..MAX_WAITING_BYTES / 2).contains(&(size as usize));
-        let status =
-            os_path(path).metadata().ok().filter(|it| it.is_file() && is_worth_it(it.len()))?;
+        let status = path.metadata().ok().filter(|it| it.is_file() && is_worth_it(it.len()))?;
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let file = File::from(rustix::fs::open(os_path(path), flags, Mode::empty()).ok()?);
+        let file = match moved {
+            // No layer has seen where the links in a store that lies elsewhere lead.
+            Some(_) => openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS),
+            None => rustix::fs::open(path, flags, Mode::empty()),
+        };
+        let file = File::from(file.ok()?);
         read_whole(&file, &status, MAX_WAITING_BYTES as u64).ok()
     })
 }

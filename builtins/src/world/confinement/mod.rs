@@ -7,7 +7,6 @@
 mod trees;
 
 use std::cell::{OnceCell, RefCell};
-use std::io::ErrorKind;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, Mutex};
 
@@ -17,9 +16,9 @@ use nix_exec_base::{Settings, links};
 use nix_exec_evaluator::{Error, Path, Result};
 use nix_exec_transfer::http::redact;
 use percent_encoding::percent_decode_str;
-use rustc_hash::FxHashMap;
 
 use super::layer::{Given, Prefetcher};
+use super::locate::Target;
 use super::{Access, Asker, IntoEval, Layer, Link, World, is_url, os_path};
 use trees::Trees;
 
@@ -35,19 +34,15 @@ pub(crate) struct Confinement {
     yielded: RefCell<Trees>,
     /// Set once `visible` has the lookup path.
     has_lookup_path: OnceCell<()>,
-    /// The target, if it is a link, of each path in the store that has been passed through.
-    links: RefCell<FxHashMap<Box<[u8]>, Target>>,
 }
-
-type Target = Option<Vec<u8>>;
 
 impl Confinement {
     /// The layer that the settings ask for, if any.
     pub fn of(settings: &Settings) -> nix_exec_base::Result<Option<Self>> {
         let (is_pure, is_restricted) = (settings.pure_eval()?, settings.restrict_eval()?);
         Ok((is_pure || is_restricted).then(|| {
-            let (visible, yielded, has_lookup_path, links) = Default::default();
-            Self { is_pure, is_restricted, visible, yielded, has_lookup_path, links }
+            let (visible, yielded, has_lookup_path) = Default::default();
+            Self { is_pure, is_restricted, visible, yielded, has_lookup_path }
         }))
     }
 
@@ -82,33 +77,16 @@ impl Confinement {
             return Ok(Ok(None));
         }
         let can_see = |path: &[u8]| lock(&self.visible).touches(path) || yielded.touches(path);
-        let object =
-            world.split_store_path(path)?.map(|(_, rest)| &path[..path.len() - rest.len()]);
-        let traced = links::resolve(path, last, |step| match object {
-            _ if !can_see(step) => Err(Ok(step.to_vec())),
-            Some(object) if step.len() < object.len() && object.starts_with(step) => Ok(None),
-            _ => self
-                .link_at(world, step, object.is_some_and(|it| step.starts_with(it)))
-                .map_err(Err),
+        let mut target_of = world.resources.targets_along(path)?;
+        let traced = links::resolve(path, last, |step| match can_see(step) {
+            true => target_of(step).map_err(Err),
+            false => Err(Ok(step.to_vec())),
         });
         Ok(match traced {
             Ok(Some(end)) if !can_see(&end) => Err(end),
             Ok(end) => Ok(end.filter(|end| !yielded.contains(end))),
             Err(unseen) => Err(unseen?),
         })
-    }
-
-    fn link_at(&self, world: &World, path: &[u8], is_in_store: bool) -> Result<Target> {
-        if let Some(known) = self.links.borrow().get(path) {
-            return Ok(known.clone());
-        }
-        let target = world.resources.machine.read_link(&world.resources.translate(path)?);
-        let exists = target.as_ref().err().is_none_or(|it| it.kind() == ErrorKind::InvalidInput);
-        let target = target.ok().map(|target| target.into_os_string().into_vec());
-        if is_in_store && exists {
-            self.links.borrow_mut().insert(path.into(), target.clone());
-        }
-        Ok(target)
     }
 
     fn admit_path(&self, world: &World, path: &[u8], last: Link) -> Result<()> {

@@ -51,7 +51,7 @@ impl Fetcher {
             _ => {}
         }
         locked.pins = Pins {
-            rev: fetched.rev.map(|rev| rev.to_string()),
+            rev: locked.pins.rev.or(fetched.rev.map(|rev| rev.to_string())),
             nar_hash: Some(fetched.nar_hash.to_sri()),
             rev_count: fetched.rev_count,
             last_modified: fetched.last_modified,

@@ -81,6 +81,7 @@ fn evaluation_is_pure_but_for_the_paths_that_effects_yield() {
         read = lib: lib.io.readFile "outside.nix";
         late = lib: lib.bind (lib.io.readFile "outside.nix") (_: lib.unit (import $HOME/outside.nix));
         cwd = lib: lib.map (folder: import "${folder}/outside.nix") lib.io.cwd;
+        real = lib: lib.map import (lib.io.realPath "outside.nix");
         git = lib: lib.map import (lib.builtins.fetchgit { url = "library"; rev = "main"; });
         temporary = lib: lib.io.withTempDir (folder:
           lib.bind (lib.io.writeFile "${folder}/a" "written") (_:
@@ -92,6 +93,7 @@ fn evaluation_is_pure_but_for_the_paths_that_effects_yield() {
         ("home", ""),
         ("read", r#""outside""#),
         ("cwd", "outside"),
+        ("real", "outside"),
         ("git", "fetched"),
         ("temporary", "written"),
         ("helper", "trimmed"),

@@ -358,3 +358,24 @@ fn a_malformed_flake_nix_is_refused_with_its_place() {
         assert_contains(&ours, "flake.nix");
     }
 }
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn a_lock_spells_each_git_input_as_the_reference_does() {
+    let pair = Pair::new();
+    let repo = pair.home.flake_repo("a+b", "", "");
+    let rev = repo.git(&["rev-parse", "HEAD"]).to_uppercase();
+    repo.git(&["tag", "--annotate", "--message=First", "v1"]);
+    repo.git(&["clone", "--bare", ".", "../bare"]);
+    repo.git(&["clone", "--branch=v1", ".", "../detached"]);
+    let inputs = format!(
+        r#"path = {{ type = "git"; url = "$HOME/a+b"; }};
+           url = {{ type = "git"; url = "file://$HOME/a+b"; rev = "{rev}"; }};
+           switches.url = "git+file://$HOME/a+b?allRefs=1&submodules=0";
+           tag.url = "git+file://$HOME/a+b?ref=refs/tags/v1";
+           bare.url = "git+file://$HOME/bare";
+           detached.url = "git+file://$HOME/detached";"#
+    );
+    pair.home.flake("top", &inputs, "");
+    pair.check("path:$HOME/top", "top");
+}

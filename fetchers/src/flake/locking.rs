@@ -228,7 +228,7 @@ impl<'a, S: Sources> Locker<'a, S> {
             let (target, is_flake) = match edge {
                 Edge::Node(child) => {
                     let entry = lock.nodes[*child].entry.as_ref()?;
-                    (Target::Reference(entry.original.clone()), entry.is_flake)
+                    (Target::Reference(entry.original.clone().into()), entry.is_flake)
                 }
                 Edge::Follows(target) => {
                     let own = path.join(std::slice::from_ref(name));

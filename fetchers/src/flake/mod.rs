@@ -102,7 +102,7 @@ pub struct Declared {
 #[derive(Clone, Debug)]
 pub enum Target {
     /// A tree.
-    Reference(FlakeRef),
+    Reference(Box<FlakeRef>),
     /// Another input, counted from the flake that says so.
     Follows(InputPath),
 }

@@ -52,8 +52,18 @@ impl Input {
             }
         }
         let reference = fields.text("ref")?;
+        let source = fields.source(&type_name, reference.as_deref())?;
+        let kept = |&name: &&str| Some((name.into(), attrs.get(name)?.clone()));
+        let mut carried: Attrs = CARRIED.iter().filter_map(kept).collect();
+        // A whole URL stays as it is spelt, even if we would print it otherwise.
+        if let (Source::Git(git), Some(written)) = (&source, fields.bytes("url")?)
+            && written.starts_with(format!("{}:", git.url.scheme).as_bytes())
+            && *written != git.url.to_string()
+        {
+            carried.extend(kept(&"url"));
+        }
         Ok(Self {
-            source: fields.source(&type_name, reference.as_deref())?,
+            source,
             reference,
             name: fields.text("name")?,
             pins: Pins {
@@ -62,9 +72,7 @@ impl Input {
                 rev_count: fields.int("revCount")?,
                 last_modified: fields.int("lastModified")?,
             },
-            carried: (CARRIED.iter())
-                .filter_map(|&name| Some((name.into(), attrs.get(name)?.clone())))
-                .collect(),
+            carried,
         })
     }
 

@@ -80,7 +80,7 @@ impl Reader<'_> {
         for formal in formals.into_iter().flatten() {
             let name = ev.name(formal.name).to_string();
             if name != "self" && !manifest.inputs.contains_key(&name) {
-                let target = Target::Reference(in_registry(&name).at(formal.pos)?);
+                let target = Target::Reference(in_registry(&name).at(formal.pos)?.into());
                 let declared = Declared { target, is_flake: true, overrides: Inputs::new() };
                 manifest.inputs.insert(name, declared);
             }
@@ -146,8 +146,8 @@ impl Reader<'_> {
         };
         let target = match (follows, reference.transpose().into_eval()?) {
             (Some(path), _) => Target::Follows(path),
-            (None, Some(reference)) => Target::Reference(reference),
-            (None, None) => Target::Reference(in_registry(name)?),
+            (None, Some(reference)) => Target::Reference(reference.into()),
+            (None, None) => Target::Reference(in_registry(name)?.into()),
         };
         Ok(Declared { target, is_flake, overrides })
     }

@@ -60,6 +60,8 @@ pub use api::{
     copy_closure, follow_to_store, sort_references_first,
 };
 pub use backend::{open, open_candidates, open_until, open_uri, serve};
+#[doc(hidden)]
+pub use build::structured::StructuredAttrs;
 pub use format::{
     CaMethod, ContentAddress, Derivation, DerivingPath, Hash, HashAlgo, Hasher, OutputName,
     OutputsSpec, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri, Target, Text, derivation,

@@ -17,6 +17,7 @@ mod plan;
 mod post_build;
 mod resolve;
 mod schedule;
+pub(crate) mod structured;
 
 pub(crate) use attrs::Attrs;
 use plan::{Goal, Planner};

@@ -37,6 +37,18 @@ impl StoreView {
             .map(|real| Self { named, real: real.to_owned() })
     }
 
+    /// The folder that paths are named in, and the one where they lie.
+    #[doc(hidden)]
+    pub fn folders(&self) -> [&Path; 2] {
+        [&self.named, &self.real]
+    }
+
+    /// The inverse of [`folders`](Self::folders).
+    #[doc(hidden)]
+    pub fn from_folders([named, real]: [PathBuf; 2]) -> Self {
+        Self { named, real }
+    }
+
     /// Whether `object` is among what the view shows.
     pub fn shows(&self, object: &StorePath) -> bool {
         self.real.join(object.as_str()).symlink_metadata().is_ok()

@@ -92,6 +92,7 @@ impl Alarm {
 pub struct Runtime {
     pub(crate) observer: Box<dyn Observer>,
     pub(crate) stop: StopRequest,
+    catches_signals: Cell<bool>,
     /// That of the fiber which is running.
     scope: Rc<Cell<CancelScope>>,
     /// The innermost run is the program's own, with no builtin under way around it.
@@ -108,6 +109,7 @@ impl Runtime {
         Self {
             observer,
             stop: StopRequest::Never,
+            catches_signals: Cell::new(false),
             scope,
             is_outermost: Cell::new(false),
             effect_position: Cell::new(Pos::NONE),
@@ -117,7 +119,7 @@ impl Runtime {
     }
 
     /// Makes SIGINT, SIGTERM and SIGHUP cancel what runs, once there is anything to clean up, and
-    /// end it with [`Stop::Signal`]. Only one runtime in a process can have them.
+    /// end it with [`Stop::Signal`]. Only one runtime at a time can have them.
     pub fn owning_signals(self) -> Self {
         self.stopped_by(StopRequest::Signal)
     }
@@ -225,8 +227,9 @@ impl Runtime {
     /// From now on a signal cancels what runs, instead of ending the program on the spot.
     #[doc(hidden)]
     pub fn catch_signals(&self, ev: &Evaluator) -> Result<()> {
-        if self.owns_signals() && !signals::are_caught() {
+        if self.owns_signals() && !self.catches_signals.get() {
             signals::catch(ev.interrupter(), self.alarm()?);
+            self.catches_signals.set(true);
         }
         Ok(())
     }

@@ -1,9 +1,8 @@
 //! Turns the signals that ask a program to end into a cancellation.
 #![expect(unsafe_code)]
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI32, AtomicI64};
+use std::sync::atomic::{AtomicI32, AtomicI64, AtomicPtr};
 
 use nix_exec_evaluator::Interrupter;
 use rustix::time::{ClockId, clock_gettime};
@@ -14,7 +13,8 @@ use crate::runtime::Alarm;
 /// after the first is meant: it ends the program without waiting for the clean-up.
 const PATIENCE: i64 = 2;
 
-static LISTENER: OnceLock<(Interrupter, Alarm)> = OnceLock::new();
+/// Null, or a leaked box: a handler may still be using one that has been replaced.
+static LISTENER: AtomicPtr<(Interrupter, Alarm)> = AtomicPtr::new(std::ptr::null_mut());
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
 static RECEIVED_AT: AtomicI64 = AtomicI64::new(i64::MAX);
 
@@ -22,12 +22,9 @@ pub(crate) fn received() -> Option<i32> {
     Some(RECEIVED.load(SeqCst)).filter(|&signal| signal != 0)
 }
 
-pub(crate) fn are_caught() -> bool {
-    LISTENER.get().is_some()
-}
-
+/// From now on signals go to this listener, and no more to an earlier one.
 pub(crate) fn catch(interrupter: Interrupter, alarm: Alarm) {
-    LISTENER.get_or_init(|| (interrupter, alarm));
+    LISTENER.store(Box::into_raw(Box::new((interrupter, alarm))), SeqCst);
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
         // SAFETY: a zeroed `sigaction` is valid, and the handler does only what a handler may.
         unsafe {
@@ -48,7 +45,8 @@ extern "C" fn handle(signal: i32) {
         die_of(signal);
     }
     _ = RECEIVED.compare_exchange(0, signal, SeqCst, SeqCst);
-    if let Some((interrupter, alarm)) = LISTENER.get() {
+    // SAFETY: a listener is never changed or freed.
+    if let Some((interrupter, alarm)) = unsafe { LISTENER.load(SeqCst).as_ref() } {
         interrupter.interrupt();
         alarm.ring();
     }

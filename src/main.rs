@@ -13,6 +13,7 @@ static ALLOCATOR: nix_exec::memory::Allocator = nix_exec::memory::Allocator;
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let outcome = match tools::chosen(&arguments) {
+        _ if let Some(error) = nix_exec_script::shell::resume(&arguments) => Err(error.into()),
         Ok(Some((tool, arguments))) => tool(arguments),
         Ok(None) if arguments.get(1).is_some_and(|flag| flag == "--bridge") => {
             bridge::main(&arguments[2..])

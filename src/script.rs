@@ -28,7 +28,7 @@ nix-exec [OPTIONS] [--] SCRIPT [ARGS...]
        nix-exec [OPTIONS] -E EXPR [ARGS...]
        nix-exec [OPTIONS] --flake REFERENCE[#NAME] [ARGS...]
        nix-exec [OPTIONS] --flake FOLDER --update [INPUT...]
-       nix-exec --as nix-instantiate|nix-build|nix-store [THAT TOOL'S FLAGS]
+       nix-exec --as nix-instantiate|nix-build|nix-shell|nix-store [THAT TOOL'S FLAGS]
        nix-exec --print-prefix")]
 pub struct Flags {
     /// A file, a folder with default.nix, or <lookup/path>; all that follows is the script's

@@ -19,6 +19,7 @@ mod limits;
 mod manual;
 mod memory;
 mod nix_script;
+mod nix_shell;
 mod plugins;
 mod remote;
 mod saved_files;

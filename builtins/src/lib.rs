@@ -40,6 +40,8 @@ pub use effects::prefix::prefix;
 pub use impure::import::{load_file, parse_text, read_source, text_source};
 pub use impure::lookup::{find_file, resolve_argument};
 pub use impure::select;
+#[doc(hidden)]
+pub use impure::shell_file::shell_file;
 pub use pure::json::to_json;
 pub use pure::xml::{XmlStyle, to_xml};
 #[doc(hidden)]

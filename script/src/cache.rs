@@ -1,19 +1,20 @@
 //! From a script to its program, by the shortest way.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use nix_exec_base::Result;
 use nix_exec_base::settings::xdg_home;
-use nix_exec_builtins::{Exit, IntoEval, Session, Setup, evaluate};
-use nix_exec_store::{Store, open_candidates};
+use nix_exec_base::{Config, Result};
+use nix_exec_builtins::{Exit, IntoEval, Session, Setup, evaluate, remembered};
+use nix_exec_store::{StorePathSet, open_candidates};
 
-use crate::entry::{Slot, digest};
-use crate::packages::host::Host;
+use crate::build::Wanted;
+use crate::entry::Slot;
 use crate::program::Access;
+use crate::recipe::SHELL_VARIABLE;
 use crate::script::Recipe;
-use crate::{Goal, Program, Script, build, packages};
+use crate::shell::{Bash, Plan, Shell};
+use crate::{Goal, Program, Script};
 
 /// A folder of links to the programs that scripts were built into.
 #[derive(Clone, Debug)]
@@ -37,63 +38,82 @@ impl Cache {
     /// The script's program. If it is cached, no database is opened and nothing is evaluated.
     pub fn program(&self, script: &Script, goal: Goal, mut setup: Setup) -> Result<Program, Exit> {
         let recipe = script.recipe(goal)?;
-        let system = setup.config.settings.system();
-        let own_key = own_key(script, goal, &recipe, &system)?;
-        let mut tried = Vec::new();
-        for store in open_candidates(&setup.config)? {
-            if store.real_dir().is_none() {
-                return Err(store.unsupported("run programs on this machine").into());
-            }
-            let nixpkgs =
-                packages::fingerprint(&setup, &*store, script.directives.nixpkgs.as_ref())?;
-            let key = digest(&[own_key.as_bytes(), nixpkgs.as_deref().map_or(&[], Vec::as_slice)]);
-            let wanted = (!self.takes_latest).then_some(&*key);
-            let entry = Slot::new(&self.folder, &*store, script, goal).find(wanted);
-            if let Some(Ok(program)) = entry.map(|it| Program::load(&*store, script, &recipe, it)) {
-                return Ok(program);
-            }
-            tried.push((store, key, nixpkgs.is_some()));
-        }
-
         if script.directives.nixpkgs.is_some() {
             Arc::make_mut(&mut setup.config).settings.set("extra-experimental-features", "flakes");
         }
-        let host = match tried.iter().all(|(.., has_nixpkgs)| *has_nixpkgs) {
-            true => Host::default(),
-            false => Host::find(&script.directives, &mut Arc::make_mut(&mut setup.config).settings),
-        };
+        let (name, key) =
+            (script.invoked.to_string_lossy(), Wanted::evaluation_key(script, &recipe));
+        if goal == Goal::Shell {
+            let shell = Shell::new(setup, &name, key.as_bytes(), |ev| {
+                // A shell has no link, but release 0.1 made one, which would stay a root for good.
+                let store = Session::of(ev).store().unflushed().into_eval()?;
+                Slot::new(&self.folder, &**store, script, goal).clear().into_eval()?;
+                let derivation = Wanted::evaluate(ev, script, &recipe, None)?.derivation()?;
+                Plan::new(ev, &derivation, Bash::InVariable(SHELL_VARIABLE), &[])
+            })?;
+            return Ok(Program::shell(script, shell));
+        }
+
+        if self.takes_latest
+            && let Some(program) = self.find(&setup.config, script, &recipe, None)?
+        {
+            return Ok(program);
+        }
+        // The link keeps the output, so the store need not be asked about anything.
+        let (wanted, _) = remembered(setup.clone(), &name, key.as_bytes(), |ev| {
+            Ok((Wanted::evaluate(ev, script, &recipe, None)?, StorePathSet::new()))
+        })?;
+        match self.find(&setup.config, script, &recipe, Some(&wanted.link_key()))? {
+            Some(program) => Ok(program),
+            None => self.fill(setup, script, &recipe, wanted),
+        }
+    }
+
+    /// The program behind the script's link, if that has `key`, or without one any.
+    fn find(
+        &self,
+        config: &Arc<Config>,
+        script: &Script,
+        recipe: &Recipe,
+        key: Option<&str>,
+    ) -> Result<Option<Program>> {
+        for store in open_candidates(config)? {
+            if store.real_dir().is_none() {
+                return Err(store.unsupported("run programs on this machine"));
+            }
+            let entry = Slot::new(&self.folder, &*store, script, Goal::Run).find(key);
+            if let Some(Ok(program)) = entry.map(|it| Program::load(&*store, script, recipe, it)) {
+                return Ok(Some(program));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Builds the program and links to it.
+    fn fill(
+        &self,
+        mut setup: Setup,
+        script: &Script,
+        recipe: &Recipe,
+        mut wanted: Wanted,
+    ) -> Result<Program, Exit> {
+        if let Some(host) = &wanted.host {
+            host.show_to_builders(&mut Arc::make_mut(&mut setup.config).settings);
+        }
         evaluate(setup, |ev| {
-            let output = build::build(ev, script, &recipe, &host)?;
             let store = &**Session::of(ev).store().store().into_eval()?;
-            let is_it = |other: &dyn Store| other.real_dir() == store.real_dir();
-            // A script that was saved meanwhile may have been built in either state.
-            let is_unchanged =
-                self::own_key(script, goal, &recipe, &system).is_ok_and(|it| it == own_key);
-            let key = tried.iter().find(|(other, ..)| is_it(&**other) && is_unchanged);
-            let key = key.map_or("unknown", |(_, key, _)| key);
+            let derivation = wanted.derivation()?;
+            store.add_temp_roots(&[derivation.clone()].into()).into_eval()?;
+            if !store.is_valid(&derivation).into_eval()? {
+                wanted = Wanted::evaluate(ev, script, recipe, wanted.host)?;
+            }
+            let output = wanted.build(ev)?;
             let fill = || {
-                let access = Access::of(store, script, &recipe, &output)?;
-                let entry =
-                    Slot::new(&self.folder, store, script, goal).fill(key, output, access)?;
-                Program::load(store, script, &recipe, entry)
+                let access = Access::of(store, script, recipe, &output)?;
+                let slot = Slot::new(&self.folder, store, script, Goal::Run);
+                Program::load(store, script, recipe, slot.fill(&wanted.link_key(), output, access)?)
             };
             fill().into_eval()
         })
     }
-}
-
-/// A hash of all that goes into the build but for the packages. A generated recipe holds the merged
-/// directives and the script's name.
-fn own_key(script: &Script, goal: Goal, recipe: &Recipe, system: &str) -> Result<String> {
-    let sources = (goal == Goal::Run || script.has_root).then(|| script.hash_sources());
-    let recipe = match recipe {
-        Recipe::Generated(text) => text,
-        Recipe::Own(path) => path.as_os_str().as_bytes(),
-    };
-    Ok(digest(&[
-        env!("CARGO_PKG_VERSION").as_bytes(),
-        system.as_bytes(),
-        recipe,
-        sources.transpose()?.as_ref().map_or(&[], |hash| hash.digest()),
-    ]))
 }

@@ -1,7 +1,7 @@
 //! The links in the cache, each to an output in a store. Their names are `v1-SLOT-KEY-SEAL-ACCESS`:
 //!
 //! - SLOT stands for one script in one store, and has one link at a time.
-//! - KEY stands for all that went into the build.
+//! - KEY stands for the derivation and its output.
 //! - SEAL is a hash of the link's target, by which one that was pointed elsewhere is known.
 //! - ACCESS is `direct` or `view`.
 //!
@@ -79,6 +79,11 @@ impl<'a> Slot<'a> {
         }
         self.store.add_root(&output, &link)?;
         Ok(Entry { link, output, access })
+    }
+
+    /// Removes its entries.
+    pub fn clear(&self) -> Result<()> {
+        self.links().try_for_each(|link| remove_tree(&link))
     }
 
     fn link(&self, key: &str, output: &StorePath, access: Access) -> PathBuf {

@@ -2,8 +2,9 @@
 //!
 //! A script's `#!` lines are its [`Directives`], in which packages are Nix [`Expression`]s. A
 //! [`Script`] joins them to the files that are built, and writes a `default.nix` from both. A
-//! [`Cache`] turns a script into a [`Program`]: by following a link if it has seen the script
-//! before, and else by evaluating and building. The program then replaces this process.
+//! [`Cache`] turns a script into a [`Program`]: by following a link if the script's derivation is
+//! remembered and built, and else by evaluating and building. The program then replaces this process.
+//! `shell/` is the environment of a derivation, for `--shell` and for nix-shell.
 //!
 //! ```
 //! use nix_exec_script::Directives;
@@ -25,6 +26,8 @@ mod packages;
 mod program;
 mod recipe;
 mod script;
+#[doc(hidden)]
+pub mod shell;
 
 pub use cache::Cache;
 pub use directives::{Directives, Expression};

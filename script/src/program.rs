@@ -5,6 +5,7 @@ use std::fs;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -17,14 +18,11 @@ use crate::Script;
 use crate::entry::Entry;
 use crate::locate::locate;
 use crate::script::Recipe;
+use crate::shell::{Shell, Visit};
 
 /// In the output of a generated recipe: the runtime inputs' `PATH`, the folder of the runtime files
 /// and the words of the command, each ended by a NUL. It spares a run the wrapper's shell.
 const LAUNCH: &str = "nix-support/nix-script-launch";
-
-/// The variables that a pure shell keeps.
-const KEPT: &[&str] =
-    &["DISPLAY", "HOME", "LOGNAME", "PAGER", "SHLVL", "TERM", "TMPDIR", "TZ", "USER"];
 
 /// How an output is reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,12 +96,24 @@ pub struct ShellOptions {
 /// A built script, or its shell.
 #[derive(Debug)]
 pub struct Program {
+    invoked: PathBuf,
+    kind: Kind,
+}
+
+#[derive(Debug)]
+enum Kind {
+    Built(Built),
+    // Nothing of it is used after a panic.
+    Shell(AssertUnwindSafe<Shell>),
+}
+
+#[derive(Debug)]
+struct Built {
     executable: OsString,
     arguments: Vec<OsString>,
     /// What leads `PATH`.
     path: OsString,
     files: OsString,
-    invoked: PathBuf,
     view: Option<StoreView>,
     link: PathBuf,
 }
@@ -150,53 +160,67 @@ impl Program {
             )));
         };
         let view = StoreView::of(store).filter(|_| entry.access == Access::View);
-        let (arguments, invoked) = (fields.collect(), script.invoked.clone());
-        Ok(Self { executable, arguments, path, files, invoked, view, link: entry.link })
+        let built =
+            Built { executable, arguments: fields.collect(), path, files, view, link: entry.link };
+        Ok(Self { invoked: script.invoked.clone(), kind: Kind::Built(built) })
+    }
+
+    pub(crate) fn shell(script: &Script, shell: Shell) -> Self {
+        Self { invoked: script.invoked.clone(), kind: Kind::Shell(AssertUnwindSafe(shell)) }
     }
 
     /// Whether this process can become the program. Threads that a build left may forbid it.
     pub fn can_replace_process(&self) -> bool {
-        self.view.is_none() || StoreView::can_enter_in_place()
+        !matches!(self.kind, Kind::Built(Built { view: Some(_), .. }))
+            || StoreView::can_enter_in_place()
     }
 
     /// Replaces this process with the script. It returns only if that fails.
     pub fn run(self, arguments: &[OsString]) -> Error {
-        let mut command = Command::new(&self.executable);
-        command.args(&self.arguments).args(arguments);
-        // An interpreter finds its own files by its name.
-        if self.arguments.is_empty() {
-            command.arg0(self.invoked.file_name().unwrap_or_default());
+        match self.kind {
+            Kind::Built(built) => built.run(&self.invoked, arguments),
+            Kind::Shell(_) => Error::new("a script's shell is entered, and not run"),
         }
-        if !self.path.is_empty() {
-            let outer = std::env::var_os("PATH").filter(|outer| !outer.is_empty());
-            let folders = Vec::from_iter([self.path.clone()].into_iter().chain(outer));
-            command.env("PATH", folders.join(OsStr::new(":")));
-        }
-        self.exec(command)
     }
 
     /// Replaces this process with the shell that [`Goal::Shell`](crate::Goal::Shell) gave.
     pub fn enter_shell(self, options: &ShellOptions) -> Error {
-        let mut command = Command::new(&self.executable);
-        match &options.run {
-            Some(code) => command
-                .args(["-c", r#". "$1"; eval "set --; $2""#, "bash"])
-                .args(&self.arguments)
-                .arg(code),
-            None if io::stdin().is_terminal() => command.arg("--rcfile").args(&self.arguments),
-            None => command.args(["-c", r#". "$1"; exec "$BASH""#, "bash"]).args(&self.arguments),
+        let Kind::Shell(shell) = self.kind else {
+            return Error::new("a built script is run, and not entered");
         };
-        if options.pure {
-            command
-                .env_clear()
-                .envs(KEPT.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
+        let is_interactive = options.run.is_none() && io::stdin().is_terminal();
+        let piped = || (!is_interactive).then(|| r#""$BASH""#.into());
+        let exit = shell.enter(&Visit {
+            command: options.run.clone().or_else(piped),
+            only_execs: false,
+            is_interactive,
+            is_pure: options.pure,
+            kept: Vec::new(),
+            variables: vec![
+                ("SCRIPT_FILE", Some(self.invoked.into())),
+                ("RUNTIME_FILES_ROOT", None),
+            ],
+        });
+        match exit.report.to_str_lossy().trim_end() {
+            "" => Error::new("interrupted"),
+            report => Error::new(report.trim_start_matches("error: ")),
         }
-        command.env("IN_NIX_SHELL", if options.pure { "pure" } else { "impure" });
-        self.exec(command)
     }
+}
 
-    fn exec(self, mut command: Command) -> Error {
-        command.env("SCRIPT_FILE", &self.invoked);
+impl Built {
+    fn run(self, invoked: &Path, arguments: &[OsString]) -> Error {
+        let mut command = Command::new(&self.executable);
+        command.args(&self.arguments).args(arguments).env("SCRIPT_FILE", invoked);
+        // An interpreter finds its own files by its name.
+        if self.arguments.is_empty() {
+            command.arg0(invoked.file_name().unwrap_or_default());
+        }
+        if !self.path.is_empty() {
+            let outer = std::env::var_os("PATH").filter(|outer| !outer.is_empty());
+            let folders = Vec::from_iter([self.path].into_iter().chain(outer));
+            command.env("PATH", folders.join(OsStr::new(":")));
+        }
         match self.files.is_empty() {
             true => command.env_remove("RUNTIME_FILES_ROOT"),
             false => command.env("RUNTIME_FILES_ROOT", &self.files),
@@ -208,7 +232,7 @@ impl Program {
         error.context(format_args!(
             "starting '{}' for '{}'",
             self.executable.display(),
-            self.invoked.display()
+            invoked.display()
         ))
     }
 }

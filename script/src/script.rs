@@ -5,7 +5,6 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use nix_exec_base::{Context, Error, Log, Result};
-use nix_exec_store::{Hash, HashAlgo, nar};
 
 use crate::{Directives, recipe};
 
@@ -108,11 +107,5 @@ impl Script {
             Goal::Run if self.has_root && own.exists() => Recipe::Own(own),
             Goal::Run => Recipe::Generated(self.export()?),
         })
-    }
-
-    /// The hash of all that the build sees.
-    pub(crate) fn hash_sources(&self) -> Result<Hash> {
-        let sources = if self.has_root { self.folder.clone() } else { self.path() };
-        Ok(nar::hash(&sources, HashAlgo::Sha256).at("hashing", &sources)?.0)
     }
 }

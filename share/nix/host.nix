@@ -35,10 +35,7 @@ let
   shell = if findProgram "bash" == null then "/bin/sh" else findProgram "bash";
 
   # The phases and hooks of Nixpkgs' generic builder, as far as they make sense without it.
-  builder = builtins.toFile "host-builder.sh" ''
-    set -e
-    (set -o pipefail) 2>/dev/null && set -o pipefail
-
+  setup = ''
     PATH=
     for input in $nativeBuildInputs $buildInputs; do
       if [ -d "$input/bin" ]; then PATH=$PATH$input/bin:; fi
@@ -83,7 +80,13 @@ let
         runHook "post$2"
       fi
     }
+  '';
 
+  builder = builtins.toFile "host-builder.sh" ''
+    set -e
+    (set -o pipefail) 2>/dev/null && set -o pipefail
+
+    ${setup}
     if [ -n "$buildCommandPath" ]; then
       . "$buildCommandPath"
     elif [ -n "$buildCommand" ]; then
@@ -179,6 +182,25 @@ in
   writeShellScript = writeScriptAt "";
   writeShellScriptBin = name: writeScriptAt "/bin/${name}" name;
   writeText = name: text: writeTextFile { inherit name text; };
+
+  # A derivation for nix-shell, which finds the variables and functions in $stdenv/setup.
+  mkShell =
+    attrs:
+    assert attrs ? inputsFrom -> throw "<nix-exec/host>'s mkShell has no 'inputsFrom'; use 'packages'";
+    mkDerivation (
+      {
+        name = "nix-shell";
+      }
+      // removeAttrs attrs [ "packages" ]
+      // {
+        nativeBuildInputs = attrs.packages or [ ] ++ attrs.nativeBuildInputs or [ ];
+        stdenv = writeTextFile {
+          name = "host-stdenv";
+          destination = "/setup";
+          text = setup;
+        };
+      }
+    );
 
   # A package whose bin/ holds the host's program `name`.
   program =

@@ -142,10 +142,12 @@ fn variable(name: &str) -> Option<OsString> {
 }
 
 fn main() -> ExitCode {
-    let flags = options::parse_script_line(std::env::args_os().collect(), |command| Flags {
-        command,
-        ..Flags::default()
-    });
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if let Some(error) = nix_exec_script::shell::resume(&arguments) {
+        return nix_exec::conclude(Err(error.into()));
+    }
+    let flags =
+        options::parse_script_line(arguments, |command| Flags { command, ..Flags::default() });
     nix_exec::conclude(run(flags))
 }
 

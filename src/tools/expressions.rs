@@ -1,4 +1,4 @@
-//! The flags by which `nix-instantiate` and `nix-build` say what to evaluate.
+//! The flags by which `nix-instantiate`, `nix-build` and `nix-shell` say what to evaluate.
 
 use std::ffi::OsString;
 use std::io::Read;
@@ -10,7 +10,7 @@ use nix_exec_builtins::{
 };
 use nix_exec_evaluator::{Attrs, Error, Evaluator, Result, Source, Value};
 
-#[derive(Args)]
+#[derive(Args, Debug)]
 #[command(about = None, long_about = None)]
 pub struct Expressions {
     /// Files, folders with default.nix, or <lookup/paths>; '-' is standard input [default: ./default.nix]
@@ -78,30 +78,38 @@ impl Expressions {
         ev: &Evaluator,
         mut visit: impl FnMut(Value, Attrs) -> Result<()>,
     ) -> Result<()> {
-        let (arguments, whole) = (self.arguments(ev)?, [OsString::new()]);
+        let arguments = self.arguments(ev, |text| parse_text(ev, text))?;
         for input in self.each_input() {
             let root = match self.are_text || input == "-" {
                 true => ev.load(self.source(ev, input)?, None)?,
                 false => load_file(ev, resolve_argument(ev, &input)?)?,
             };
-            for path in if self.attributes.is_empty() { &whole[..] } else { &self.attributes } {
-                visit(select::along(ev, root, path.as_encoded_bytes(), arguments)?, arguments)?;
+            for path in self.attribute_paths() {
+                visit(select::along(ev, root, path, arguments)?, arguments)?;
             }
         }
         Ok(())
     }
 
-    fn arguments(&self, ev: &Evaluator) -> Result<Attrs> {
+    /// Those of `-A`, or else the empty one.
+    pub fn attribute_paths(&self) -> impl Iterator<Item = &[u8]> {
+        let whole = self.attributes.is_empty().then_some(&[][..]);
+        self.attributes.iter().map(|path| path.as_encoded_bytes()).chain(whole)
+    }
+
+    /// The set of `--arg` and `--argstr`.
+    pub fn arguments(
+        &self,
+        ev: &Evaluator,
+        parse: impl Fn(&[u8]) -> Result<Value>,
+    ) -> Result<Attrs> {
         // Of two with one name, the builder keeps the first, and the user means the last.
         let mut set = ev.attrs_builder();
         for [name, text] in self.argstr.as_chunks().0.iter().rev() {
             set.insert(ev.intern(name.as_encoded_bytes()), ev.string(text.as_encoded_bytes()));
         }
         for [name, text] in self.arg.as_chunks().0.iter().rev() {
-            set.insert(
-                ev.intern(name.as_encoded_bytes()),
-                parse_text(ev, text.as_encoded_bytes())?,
-            );
+            set.insert(ev.intern(name.as_encoded_bytes()), parse(text.as_encoded_bytes())?);
         }
         ev.force_attrs(set.finish(ev))
     }

@@ -4,6 +4,7 @@ mod build;
 mod expressions;
 mod instantiate;
 mod realising;
+mod shell;
 mod store;
 
 use std::ffi::OsString;
@@ -18,6 +19,7 @@ type Tool = fn(Vec<OsString>) -> Result<(), Exit>;
 const TOOLS: &[(&str, Tool)] = &[
     ("nix-build", build::main),
     ("nix-instantiate", instantiate::main),
+    ("nix-shell", shell::main),
     ("nix-store", store::main),
 ];
 

@@ -8,6 +8,7 @@ use std::process::Stdio;
 use nix_exec_store::fs::remove_tree;
 
 use super::User;
+use crate::support::cache_server::{CacheServer, Fault};
 use crate::support::{Home, Run, text};
 
 /// Where the output lies that an entry names.
@@ -152,7 +153,8 @@ fn a_channel_that_moved_is_noticed() {
 fn a_channel_at_a_url_is_asked_again_when_that_is_due() {
     let home = Home::new();
     home.bash_script("s", "#!runtimeInputs greet\ngreet");
-    let url = format!("nixpkgs=file://{}/channel.tar", home.path().display());
+    let server = CacheServer::start(home.path(), Fault::None);
+    let url = format!("nixpkgs={}/channel.tar", server.url());
     for (generation, seconds, expected) in [
         ("old", "4000000000", "old"),
         ("new", "4000000000", "old"),
@@ -207,4 +209,30 @@ fn the_flag_and_the_variable_move_the_cache() {
     home.nix_script(&["--cache-directory", "c", "s"]).env("NIX_SCRIPT_CACHE", "unused").succeeds();
     let count = |folder| fs::read_dir(home.path().join(folder)).map_or(0, Iterator::count);
     assert_eq!(["a/b", "c", "unused", ".cache/nix-script"].map(count), [1, 1, 0, 0]);
+}
+
+#[test]
+fn whatever_evaluation_read_is_watched() {
+    let home = Home::new();
+    home.nixpkgs("nixpkgs", r#"${import ./deep/word.nix}${builtins.getEnv "SUFFIX"}"#);
+    home.bash_script("s", "#!runtimeInputs greet\ngreet");
+    for (word, suffix) in [("one", ""), ("two", ""), ("two", "!"), ("one", "")] {
+        home.write("nixpkgs/deep/word.nix", format!("{word:?}"));
+        let printed = home.nix_script(&["-I", ".", "s"]).env("SUFFIX", suffix).succeeds();
+        assert_eq!(printed, format!("{word}{suffix}"));
+    }
+    assert_eq!(home.entries().len(), 1);
+}
+
+#[test]
+fn a_link_with_another_key_is_passed_over_and_replaced() {
+    let home = Home::new();
+    home.bash_script("s", "echo old");
+    home.nix_script(&["s"]).succeeds();
+    let entry = home.entries().remove(0);
+    let name = entry.file_name().unwrap().to_str().unwrap();
+    let older = name.replace(name.split('-').nth(2).unwrap(), &"0".repeat(26));
+    fs::rename(&entry, entry.with_file_name(older)).unwrap();
+    assert_eq!(home.nix_script(&["s"]).succeeds(), "old\n");
+    assert_eq!(home.entries(), [entry]);
 }

@@ -85,8 +85,8 @@ table! {
         "How much of a download Nix holds in memory";
     "download-speed": Number = "0", Told, Warns(Download, "0"),
         "The most kilobytes a second to download";
-    "eval-cache": Flag = "true", Untold, Irrelevant,
-        "Remember what flakes evaluate to";
+    "eval-cache" => eval_cache: Flag = "true", Untold, Honoured,
+        "Remember the results of evaluations";
     "eval-system" => eval_system: Text = "", Untold, Honoured,
         "`builtins.currentSystem`, if it is not `system`";
     "experimental-features" => experimental_features: List = "", Untold, Honoured,
@@ -161,9 +161,9 @@ table! {
         "Logins by host";
     "nix-path": Paths = "", Untold, Honoured,
         "The lookup path";
-    "nix-shell-always-looks-for-shell-nix": Flag = "true", Untold, Irrelevant,
+    "nix-shell-always-looks-for-shell-nix" => nix_shell_always_looks_for_shell_nix: Flag = "true", Untold, Honoured,
         "Let `nix-shell FOLDER` prefer `shell.nix`";
-    "nix-shell-shebang-arguments-relative-to-script": Flag = "true", Untold, Irrelevant,
+    "nix-shell-shebang-arguments-relative-to-script" => nix_shell_shebang_arguments_relative_to_script: Flag = "true", Untold, Honoured,
         "Resolve paths on `#! nix-shell` lines from the script";
     "plugin-files": Paths = "", Untold, Warns(Evaluate, ""),
         "Plugins for Nix to load";

@@ -12,6 +12,7 @@ pub(crate) mod lookup;
 mod messages;
 mod output_of;
 pub mod select;
+pub(crate) mod shell_file;
 pub(crate) mod sources;
 
 use nix_exec_evaluator::Builtin;

@@ -26,7 +26,8 @@ let
 
   package =
     name:
-    if elsewhere ? ${name} then
+    # Asking for the file makes a remembered evaluation notice when it is gone.
+    if elsewhere ? ${name} && builtins.pathExists elsewhere.${name}.program then
       host.runCommand "host-${name}" {
         inherit (elsewhere.${name}) program;
         link = name;

@@ -7,8 +7,8 @@ use std::process::Command;
 
 use bstr::ByteSlice;
 use nix_exec_base::Settings;
-use nix_exec_builtins::text_source;
-use nix_exec_evaluator::{Evaluator, Result, Value};
+use nix_exec_evaluator::{Evaluator, Origin, Result, Value};
+use serde::{Deserialize, Serialize};
 
 use crate::{Directives, Expression, recipe};
 
@@ -17,9 +17,10 @@ const SYSTEM: &[&str] =
     &["/usr/local/bin", "/usr/bin", "/bin", "/usr/local/sbin", "/usr/sbin", "/sbin"];
 
 /// The inputs that are installed outside the system's folders, by name.
-#[derive(Default)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Host(BTreeMap<String, Installed>);
 
+#[derive(Serialize, Deserialize)]
 struct Installed {
     program: String,
     /// What a builder must see for the program to work.
@@ -27,16 +28,18 @@ struct Installed {
 }
 
 impl Host {
-    /// Looks for the inputs on `PATH`, and lets builders see them, unless the user has listed what
-    /// they may see. The script is about to run with all of the user's rights, so it gains nothing.
-    pub fn find(directives: &Directives, settings: &mut Settings) -> Self {
+    /// Looks for the inputs on `PATH`.
+    pub fn find(directives: &Directives) -> Self {
         let names = directives.inputs().filter_map(Expression::name);
-        let found = names.filter_map(|name| Some((name.to_owned(), Installed::find(name)?)));
-        let host = Self(found.collect());
+        Self(names.filter_map(|name| Some((name.to_owned(), Installed::find(name)?))).collect())
+    }
+
+    /// Lets builders see the inputs, unless the user has listed what they may see. The script is
+    /// about to run with all of the user's rights, so it gains nothing.
+    pub fn show_to_builders(&self, settings: &mut Settings) {
         if !settings.is_set("allowed-system-deps") {
-            host.0.values().for_each(|it| settings.set("extra-allowed-system-deps", &it.folder));
+            self.0.values().for_each(|it| settings.set("extra-allowed-system-deps", &it.folder));
         }
-        host
     }
 
     /// Calls a function of `{ pkgs, … }`.
@@ -51,7 +54,7 @@ impl Host {
             let [name, program, folder] = [name, program, folder].map(|text| quote(text));
             format!("{name} = {{ program = {program}; folder = {folder}; }};")
         });
-        let load = |text: &str| ev.load(text_source(ev, "host packages", text)?, None);
+        let load = |text: &str| ev.parse(text, Origin::text("host packages", "/"));
         let elsewhere = load(&format!("{{ {} }}", entries.collect::<String>()))?;
         let found = ev.attrs([("names", names), ("elsewhere", elsewhere)]);
         ev.call(load(include_str!("host.nix"))?, &[found, function])

@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use bstr::ByteSlice;
-use nix_exec_base::{Error, Result, Settings};
-use nix_exec_builtins::Place;
+use nix_exec_base::{Error, Result};
 use nix_exec_fetchers::{Attr, FlakeRef};
 
 use crate::recipe;
@@ -31,22 +30,6 @@ impl Pin {
         attrs
             .insert("path".into(), Attr::String(nix_exec_evaluator::Path::normalize(&path).into()));
         Self::parse(FlakeRef::from_attrs(attrs)?.to_url()?.as_bytes())
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.text
-    }
-
-    /// Where to watch for changes, unless it is locked.
-    pub fn place(&self, settings: &Settings) -> Result<Option<Place>> {
-        let input = self.reference.input();
-        Ok(match input.to_attrs().remove("path") {
-            _ if input.is_locked(settings)? => None,
-            Some(Attr::String(path)) => {
-                Some(Place::Path([&path, &b"/"[..], self.reference.dir()].concat()))
-            }
-            _ => Some(Place::Url(self.text.clone().into())),
-        })
     }
 
     /// The code for its packages: its `default.nix`, which can take a `config`, or else its outputs.

@@ -15,6 +15,9 @@ use crate::{Directives, Expression, Script};
 
 /// Leaves room for a prefix in a store path's name and in a file's.
 const MAX_NAME: usize = 150;
+const MAKE_DERIVATION: &str = "pkgs.stdenv.mkDerivation";
+/// The variable of a [`shell`] that names its bash.
+pub(crate) const SHELL_VARIABLE: &str = "scriptShell";
 
 /// The function that builds the script, given `pkgs`.
 pub(crate) fn program(script: &Script) -> Result<Vec<u8>> {
@@ -27,7 +30,7 @@ pub(crate) fn program(script: &Script) -> Result<Vec<u8>> {
     };
     let (name, file) = (script.name().as_bytes(), script.file.as_os_str().as_bytes());
     let plain = plain_name(name);
-    let mut function = Function::new(directives, &plain);
+    let mut function = Function::new(directives, MAKE_DERIVATION, &plain);
 
     let alone = [b"./. + ", &*string(&[b"/", file].concat())].concat();
     let path = if script.has_root { b"./.".into() } else { alone };
@@ -63,12 +66,12 @@ pub(crate) fn program(script: &Script) -> Result<Vec<u8>> {
     Ok(function.finish())
 }
 
-/// The function that records the environment in which the script would be built.
+/// The function whose derivation has the environment in which the script would be built.
 pub(crate) fn shell(script: &Script) -> Vec<u8> {
-    let mut function = Function::new(&script.directives, "nix-script-shell");
+    let make = format!("(pkgs.mkShell or {MAKE_DERIVATION})");
+    let mut function = Function::new(&script.directives, &make, "nix-script-shell");
     function.inputs();
-    function.attr("scriptShell", "\"${pkgs.bashInteractive}/bin/bash\"");
-    function.phase("buildCommand", include_str!("shell.sh"));
+    function.attr(SHELL_VARIABLE, "\"${pkgs.bashInteractive}/bin/bash\"");
     function.finish()
 }
 
@@ -90,12 +93,11 @@ struct Function<'d> {
 }
 
 impl<'d> Function<'d> {
-    fn new(directives: &'d Directives, name: &str) -> Self {
+    fn new(directives: &'d Directives, make: &str, name: &str) -> Self {
         let lifted: BTreeSet<_> = directives.inputs().filter_map(Expression::name).collect();
         let packages = packages(directives);
         let arguments: String = lifted.iter().map(|it| format!("  {it} ? pkgs.{it},\n")).collect();
-        let text =
-            format!("{{\n  pkgs ? {packages},\n{arguments}}}:\npkgs.stdenv.mkDerivation {{\n");
+        let text = format!("{{\n  pkgs ? {packages},\n{arguments}}}:\n{make} {{\n");
         let mut function = Self { directives, lifted, text: text.into() };
         function.attr("name", string(name.as_bytes()));
         function
@@ -203,7 +205,7 @@ mod tests {
     #[test]
     fn only_packages_are_interpolated() {
         let directives = Directives::parse(b"#!buildInputs jq", "#!").unwrap();
-        let function = Function::new(&directives, "name");
+        let function = Function::new(&directives, MAKE_DERIVATION, "name");
         for (code, nix) in [
             ("${jq}/bin/jq", r#""" + "${jq}" + "/bin/jq""#),
             ("$${pkgs.a.b-c}", r#""$" + "${pkgs.a.b-c}" + """#),

@@ -48,7 +48,10 @@ impl World {
         key: &[u8],
         work: impl FnOnce() -> Result<(T, Option<StorePathSet>)>,
     ) -> Result<T> {
-        let Some(cache) = DiskCache::named("evaluations", MAGIC) else { return Ok(work()?.0) };
+        let is_wanted = self.settings().eval_cache().into_eval()?;
+        let Some(cache) = DiskCache::named("evaluations", MAGIC).filter(|_| is_wanted) else {
+            return Ok(work()?.0);
+        };
         let (key, recorder) = (self.key(key), &self.resources.recorder);
         let say =
             |what: &str| self.config().log.message(Level::Talkative, format_args!("{name} {what}"));

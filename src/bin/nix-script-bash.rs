@@ -1,16 +1,6 @@
-//! `nix-script-bash`: `nix-script` for bash scripts, which need no building.
+//! `nix-script-bash`, which is a part of nix-exec.
 
-use std::io::Write;
-use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode};
+#[path = "../launcher.rs"]
+mod launcher;
 
-fn main() -> ExitCode {
-    let beside = std::env::current_exe().map(|own| own.with_file_name("nix-script"));
-    let program = beside.ok().filter(|it| it.exists()).unwrap_or_else(|| "nix-script".into());
-    let error = Command::new(&program)
-        .args(["--build-command", "cp $SRC $OUT", "--interpreter", "bash"])
-        .args(std::env::args_os().skip(1))
-        .exec();
-    _ = writeln!(std::io::stderr(), "error: cannot run '{}': {error}", program.display());
-    ExitCode::FAILURE
-}
+use launcher::main;

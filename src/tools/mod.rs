@@ -1,8 +1,10 @@
-//! Stand-ins for Nix's own programs, chosen by `--as NAME` or by the name of a link to the binary.
+//! nix-script, and stand-ins for Nix's own programs, chosen by `--as NAME` or by the name of a link
+//! to the binary.
 
 mod build;
 mod expressions;
 mod instantiate;
+mod nix_script;
 mod realising;
 mod shell;
 mod store;
@@ -19,6 +21,8 @@ type Tool = fn(Vec<OsString>) -> Result<(), Exit>;
 const TOOLS: &[(&str, Tool)] = &[
     ("nix-build", build::main),
     ("nix-instantiate", instantiate::main),
+    ("nix-script", nix_script::main),
+    ("nix-script-bash", nix_script::bash),
     ("nix-shell", shell::main),
     ("nix-store", store::main),
 ];

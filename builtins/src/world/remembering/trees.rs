@@ -14,10 +14,11 @@ use crate::world::{Failed, Text, World};
 
 type Filter<'a, E> = &'a mut dyn FnMut(&Path, FileType) -> Result<bool, E>;
 type Added = (StorePath, ContentAddress);
+type Hashed = Arc<(Observation, Added)>;
 
 /// The unfiltered trees that the evaluators of one script have hashed, by their real paths and names.
 #[derive(Clone, Default)]
-pub(crate) struct SourceHashes(Arc<Mutex<FxHashMap<(PathBuf, String), Arc<(Observation, Added)>>>>);
+pub(crate) struct SourceHashes(Arc<Mutex<FxHashMap<(PathBuf, String), Hashed>>>);
 
 /// A filter is a function of what evaluation has observed and of these entries, so it need not be
 /// asked again.

@@ -23,6 +23,8 @@ pub(crate) struct Evaluation {
     #[serde(flatten)]
     pub subject: Subject,
     pub attr: Vec<Text>,
+    /// The source of a function for what `attr` selects.
+    pub apply: Option<Text>,
     pub cache: bool,
 }
 
@@ -36,7 +38,7 @@ pub(crate) enum Subject {
 functions! {
     Evaluation(set) = |it| {
         let (ev, set) = (it.ev, it.ev.force_attrs(set)?);
-        only(ev, set, &["file", "flake", "attr", "args", "cache"], "evaluate")?;
+        only(ev, set, &["file", "flake", "attr", "apply", "args", "cache"], "evaluate")?;
         let file = optional(ev, set, "file", |file| it.text(file))?;
         let flake = optional(ev, set, "flake", |flake| it.text(flake))?;
         let plain = |args| Plain::of(ev, Value::from(ev.force_attrs(args)?), &mut Default::default());
@@ -56,6 +58,7 @@ functions! {
         Self {
             subject,
             attr: optional(ev, set, "attr", names)?.unwrap_or_default(),
+            apply: optional(ev, set, "apply", |source| Ok(Text(ev.force_string(source)?.to_vec())))?,
             cache: optional(ev, set, "cache", |flag| ev.force_bool(flag))?.unwrap_or(true),
         }
     };

@@ -11,7 +11,7 @@ use nix_exec_store::{BatchedStore, StorePathSet};
 use super::{Setup, evaluate_on};
 use crate::effects::evaluate::{Evaluation, Evaluators, Subject};
 use crate::impure::flake;
-use crate::impure::import::load_file;
+use crate::impure::import::{load_file, parse_text};
 use crate::pure::arguments::required;
 use crate::world::{Asker, IntoEval, Plain, SourceHashes, ThisMachine, World};
 
@@ -86,6 +86,9 @@ fn result(ev: &Evaluator, request: &Evaluation) -> Result<Plain> {
                 (ev.force(value)?, || format!("while selecting the attribute '{name}'"));
             let set = ev.force_attrs(forced).map_err(|error| error.with_context(doing()))?;
             value = ev.select(set, ev.intern(&**name))?;
+        }
+        if let Some(source) = &request.apply {
+            value = ev.call(parse_text(ev, source.to_vec())?, &[value])?;
         }
         Plain::of(ev, value, &mut paths).map(|result| (result, Some(std::mem::take(&mut paths))))
     };

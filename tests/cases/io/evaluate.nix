@@ -7,6 +7,7 @@ in
 each [
   (of "{ a = [ null true 1 2.5 \"text\" { } ]; }" { })
   (of "{ x, y ? 2 }: { sum.of = x.n + y; other = throw \"unused\"; }" { args.x.n = 1; attr = [ "sum" "of" ]; })
+  (of "{ hosts = { web = x: x; db = throw \"unused\"; }; }" { attr = [ "hosts" ]; apply = "builtins.attrNames"; })
   (lib.map builtins.typeOf (of "./e.nix" { }))
   (lib.map (it: builtins.getContext it == builtins.getContext stored) (of "{ s }: builtins.readFile s + s" { args.s = stored; }))
 

@@ -1,5 +1,11 @@
 //! `examples/deploy`.
 
+mod failures;
+mod first_release;
+mod rollout;
+mod secrets;
+mod site;
+
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};

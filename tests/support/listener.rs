@@ -32,6 +32,13 @@ impl Listener {
         Self { port, connections }
     }
 
+    /// Cuts every connection, as a network that fails for a moment does.
+    pub fn cut(&self) {
+        let mut connections = self.connections.lock().unwrap();
+        let open = connections.iter_mut().flat_map(|open| open.drain(..));
+        open.for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+    }
+
     /// Cuts every connection and takes no more, as a machine that goes down does.
     pub fn stop(&self) {
         let Some(open) = self.connections.lock().unwrap().take() else { return };

@@ -1,153 +1,141 @@
-# The four commands. Each takes { hosts, stateFile, limit } and ends with status 1 if a host failed.
-lib:
+# The four commands. Each takes the selected hosts through a few steps; jobs.nix says how.
+lib: options: selectors:
 let
-  inherit (builtins) all elemAt filter genList length;
+  inherit (builtins) any concatLists concatStringsSep filter;
   inherit (lib) io;
+  inherit (lib.lists) last;
+  inherit (import ./jobs.nix lib options) each end hasEnded isGood report skip step;
 
+  load = import ./load.nix lib options selectors;
   on = import ./host.nix lib;
-  openState = import ./state.nix lib;
+  order = import ./order.nix lib;
 
-  last = list: if list == [ ] then null else elemAt list (length list - 1);
-  slice = from: to: list: genList (index: elemAt list (from + index)) (to - from);
-  history = recorded: host: recorded.${host.name}.generations or [ ];
+  # Runs each of `steps` on what the one before yielded.
+  through = start: steps: builtins.foldl' lib.bind start steps;
   describe = generation: "generation ${toString generation.number}";
+  named = generation: { generation = generation.number or null; configuration = generation.configuration or null; };
 
-  good = text: lib.unit { ok = true; inherit text; };
-  bad = text: lib.unit { ok = false; inherit text; };
-  catch = action: handle: lib.bind (lib.try action) (result:
-    if result.success then lib.unit result.value else handle result.error.message);
+  # In one go, so that what hosts share is built once. Adds the `path` of each configuration.
+  build = jobs:
+    let parts = builtins.partition hasEnded jobs; in
+    lib.map (paths: parts.right ++ lib.lists.zipListsWith (job: path: job // { inherit path; }) parts.wrong paths)
+      (io.build (map (job: job.host.configuration) parts.wrong));
 
-  # Runs `undo` if `action` is cut short. A release cannot see how its use ended, hence the mark.
-  onInterrupt = undo: action: io.withTempDir (folder:
-    let finished = "${toString folder}/finished"; in
-    lib.bracket (lib.unit null)
-      (_: lib.bind (io.pathExists finished) (done: lib.when (!done) undo))
-      (_: lib.bind action (result: lib.map (_: result) (io.writeFile finished ""))));
+  readSecrets = each ({ host, ... }: lib.map (secrets: { inherit secrets; }) (on host).readSecrets);
 
-  # One host's failure must not cancel the others, so it becomes that host's outcome.
-  each = limit: jobs: work: lib.parallel limit (map (job:
-    lib.map (outcome: outcome // { inherit (job.host) name; }) (catch (work job) bad)
-  ) jobs);
+  inspect = each ({ name, host, remembered, secrets ? [ ], ... }: lib.do [
+    (step name "inspecting")
+    { standing = (on host).inspect remembered secrets; }
+    ({ standing }: lib.unit ({ inherit standing; } // lib.attrsets.optionalAttrs standing.isBusy {
+      state = "busy";
+      text = "a deployment is switching it now";
+    }))
+  ]);
 
-  show = lib.mapM (outcome: io.println "${outcome.name}: ${outcome.text}");
-  finish = outcomes: lib.do [
-    (show outcomes)
-    (lib.when (!all (outcome: outcome.ok) outcomes) (io.exit 1))
-  ];
-
-  # Builds every configuration in one go, and works out what each host would become.
-  prepare = recorded: hosts: lib.do [
-    { paths = io.build (map (host: host.configuration) hosts); }
-    { now = io.now; }
-    ({ paths, now }: lib.unit (genList (index: rec {
-      host = elemAt hosts index;
-      generations = history recorded host;
-      current = last generations;
-      next = {
-        number = current.number or 0 + 1;
-        configuration = builtins.unsafeDiscardStringContext (elemAt paths index);
-        time = builtins.floor now;
-        inherit (host) activate check;
-      };
-      unchanged = current != null
-        && all (key: current.${key} == next.${key}) [ "configuration" "activate" "check" ];
-    }) (length hosts)))
-  ];
-
-  # Switches `host` to the last of `generations`. On failure or interruption it returns to `fallback`.
-  transition = state: host: generations: fallback:
+  # Adds the `generation` that the network describes, which is the current one if nothing differs.
+  decide = each ({ host, standing, path, ... }: lib.map (now:
     let
-      undo = (on host).switch fallback;
-      attempt = lib.do [
-        ((on host).switch (last generations))
-        (state.record host.name generations)
-        (good "now at ${describe (last generations)}")
-      ];
-      recover = problem:
-        if fallback == null then
-          bad "${problem}; there is no earlier generation to return to"
-        else
-          catch (lib.do [ undo (bad "${problem}; rolled back to ${describe fallback}") ])
-            (worse: bad "${problem}; rolling back failed too: ${worse}");
+      inherit (standing) current;
+      wanted = { configuration = builtins.unsafeDiscardStringContext path; inherit (host) activate check; };
+      isSame = current != null && builtins.intersectAttrs wanted current == wanted;
     in
-    onInterrupt (lib.when (fallback != null) (lib.try undo)) (catch attempt recover);
+    {
+      generation = if isSame then current else wanted // { number = current.number or 0 + 1; time = builtins.floor now; };
+      isUnchanged = isSame && standing.isWhole && !current ? guessed && standing.staleSecrets == [ ];
+    }) io.now);
 
-  recordedJobs = recorded: map (host: rec {
-    inherit host;
-    generations = history recorded host;
-    current = last generations;
-  });
+  checkOrder = jobs: lib.map (_: jobs) (order.stages jobs);
+  prepare = through (load { withConfiguration = true; }) [ checkOrder build readSecrets inspect decide ];
+  unchanged = generation: { state = "unchanged"; text = "up to date"; details = named generation; };
+
+  switch = oldest: each ({ name, host, standing, generation, secrets ? [ ], ... }: lib.do [
+    (step name "activating")
+    { outcome = (on host).switch { inherit standing generation secrets; oldest = oldest host generation; step = step name; }; }
+    ({ outcome }: step name outcome.state)
+    ({ outcome }: lib.unit (outcome // {
+      details = named { switched = generation; rolled-back = standing.current; }.${outcome.state} or null;
+    }))
+  ]);
+
+  # Runs `work` on one batch after another, until one has a failure.
+  rollOut = arrange: work: jobs: lib.bind (order.stages jobs) (stages:
+    let
+      batches = order.batches options (arrange (map (filter (job: !hasEnded job)) stages));
+      next = { done, failed }: batch: lib.map
+        (ended: { done = [ ended ] ++ done; failed = if failed != [ ] then failed else filter (job: !isGood job) ended; })
+        (if failed == [ ] then work batch else lib.unit (skip "${(builtins.head failed).name} failed" batch));
+    in
+    lib.map (result: concatLists result.done) (lib.foldM next { done = [ (filter hasEnded jobs) ]; failed = [ ]; } batches));
+
+  # Runs `work` only if no job `stops` it.
+  unless = stops: why: work: jobs:
+    if !any stops jobs then work jobs
+    else lib.do [ (io.eprintln "error: nothing was activated, since ${why}") (lib.unit (skip "not every host was ready" jobs)) ];
+  allGood = unless (job: !isGood job) "not every host was ready";
 in
 {
-  plan = { hosts, stateFile, limit }: lib.do [
-    { recorded = (openState stateFile).read; }
-    ({ recorded }: { jobs = prepare recorded hosts; })
-    ({ jobs }: lib.bind (each limit jobs ({ current, next, unchanged, ... }:
-      good (
-        if unchanged then "up to date"
-        else if current == null then "install ${next.configuration}"
-        else "update ${current.configuration} -> ${next.configuration}"
-      ))) finish)
+  plan = through prepare [
+    (each ({ host, standing, generation, isUnchanged, path, ... }:
+      let
+        old = standing.current.configuration or null;
+        summary =
+          if old == null then "install ${generation.configuration}"
+          else if generation == standing.current then "activate ${describe generation} again"
+          else "update ${old} -> ${generation.configuration}";
+        # To ask a folder's store would make it.
+        store = if standing.hasStore then (on host).store else null;
+      in
+      if isUnchanged then lib.unit (unchanged generation)
+      else lib.map ({ lines, details }: {
+        state = "planned";
+        text = concatStringsSep "\n" ([ summary ] ++ lines ++ map (path: "write the secret ${path}") standing.staleSecrets);
+        details = named generation // details // { secrets = standing.staleSecrets; };
+      }) (import ./changes.nix lib { inherit store old; new = path; })))
+    report
   ];
 
-  deploy = { hosts, stateFile, limit }:
+  deploy =
     let
-      state = openState stateFile;
+      upload = each ({ name, host, standing, generation, isUnchanged, path, ... }:
+        if isUnchanged then lib.map (_: unchanged generation) ((on host).takeOver standing)
+        else lib.do [ (step name "copying") ((on host).upload path) (lib.unit { }) ]);
+      activate = rollOut (stages: stages) (switch (host: generation: generation.number - host.keep + 1));
+    in
+    through prepare [ (allGood (jobs: lib.bind (upload jobs) (allGood activate))) report ];
 
-      # A host that someone else has changed is brought back, even if the description is the same.
-      upload = job: lib.bind (on job.host).running (running:
-        if job.unchanged && running == job.current.configuration then
-          lib.unit { ok = true; job = job // { done = true; }; }
-        else
-          lib.map (_: { ok = true; inherit job; }) ((on job.host).upload job.next));
-
-      activate = { host, generations, current, next, done ? false, ... }:
+  rollback =
+    let
+      # From a switch that went forward and was not finished, the way back is to where it began.
+      choose = each ({ standing, ... }:
         let
-          everything = generations ++ [ next ];
-          excess = if length everything > host.keep then length everything - host.keep else 0;
+          goesBack = standing.isWhole || standing.target != null && standing.target < standing.current.number or 0;
+          left = lib.lists.dropEnd (if goesBack then 1 else 0) standing.generations;
         in
-        if done then
-          good "up to date"
-        else
-          lib.bind (transition state host (slice excess (length everything) everything) current)
-            (outcome: lib.map (_: outcome)
-              (lib.when outcome.ok (lib.try ((on host).forget (slice 0 excess everything)))));
+        if left == [ ] then end "failed" "there is no earlier generation to return to"
+        else lib.unit { generation = last left; });
+      activate = rollOut lib.lists.reverseList (switch (_: _: 0));
     in
-    lib.bind (state.change (recorded: lib.do [
-      { jobs = prepare recorded hosts; }
-      ({ jobs }: { uploads = each limit jobs upload; })
-      ({ uploads }:
-        let failed = filter (outcome: !outcome.ok) uploads; in
-        if failed == [ ] then
-          each limit (map (outcome: outcome.job) uploads) activate
-        else
-          lib.do [ (io.eprintln "error: not every copy succeeded, so nothing was activated") (lib.unit failed) ])
-    ])) finish;
+    through (load { withConfiguration = false; }) [
+      inspect
+      choose
+      (unless (job: job.state or null == "busy") "a host is busy; try again when no other deployment is running" activate)
+      report
+    ];
 
-  status = { hosts, stateFile, limit }:
-    let
-      inspect = { host, current, ... }: lib.bind (on host).running (running:
-        if running != current.configuration or null then
-          bad "runs ${if running == null then "nothing" else running}, which is not what ${stateFile} records"
-        else if current == null then
-          good "not deployed"
-        else
-          let at = "${describe current}, ${current.configuration}"; in
-          catch (lib.do [ ((on host).check current) (good "${at}, healthy") ])
-            (problem: bad "${at}, ${problem}"));
-    in
-    lib.bind (openState stateFile).read (recorded:
-      lib.bind (each limit (recordedJobs recorded hosts) inspect) finish);
-
-  rollback = { hosts, stateFile, limit }:
-    let
-      state = openState stateFile;
-      back = { host, generations, current }:
-        if length generations < 2 then
-          bad "there is no earlier generation to return to"
-        else
-          lib.bind (transition state host (slice 0 (length generations - 1) generations) current)
-            (outcome: lib.map (_: outcome) (lib.when outcome.ok (lib.try ((on host).forget [ current ]))));
-    in
-    lib.bind (state.change (recorded: each limit (recordedJobs recorded hosts) back)) finish;
+  status = through (load { withConfiguration = false; }) [
+    inspect
+    (each ({ name, host, standing, ... }:
+      let
+        inherit (standing) current target running;
+        at = "${describe current}, ${current.configuration}";
+        from = if current == null then "" else " from ${describe current}";
+      in
+      lib.map (outcome: outcome // { details = named current // { inherit target; }; }) (
+        if target != null then end "unfinished" "the switch${from} to generation ${toString target} is unfinished"
+        else if !standing.isWhole then end "changed" "runs ${if running == null then "nothing" else running}, which is not what it records"
+        else if current == null then end "absent" "not deployed"
+        else lib.bind (lib.do [ (step name "checking") ((on host).check current) ]) (problem:
+          if problem == "" then end "healthy" "${at}, healthy" else end "unhealthy" "${at}, ${problem}"))))
+    report
+  ];
 }

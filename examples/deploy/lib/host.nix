@@ -1,102 +1,125 @@
-# What can be done to one host. A folder and a machine differ only in how a shell is started there.
-lib: host:
+# What can be done to one host: the deployer's half of host.sh.
+lib:
 let
-  inherit (builtins) concatStringsSep filter head isString match replaceStrings split;
+  inherit (builtins) concatStringsSep elem toJSON;
   inherit (lib) io;
+  inherit (lib.lists) init last optional;
+  inherit (lib.strings) escapeShellArg escapeShellArgs lines;
 
-  optional = value: items: if value == null then [ ] else items;
-  # The empty quotes hide store paths from nix-exec, which would else run `ssh` in a namespace.
-  quote = text: "'${replaceStrings [ "'" "/store/" ] [ "'\\''" "/store/''" ] text}'";
-  escapeUri = replaceStrings [ "%" "&" "?" "#" " " ] [ "%25" "%26" "%3F" "%23" "%20" ];
-  words = text: filter (word: isString word && word != "") (split "[[:space:]]+" (toString text));
-  trim = text: let found = match "(.*[^[:space:]])[[:space:]]*" text; in
-    if found == null then "" else head found;
+  layout = 2;
+  functions = builtins.readFile ./host.sh;
 
-  root = if host.root == "" then null else host.root;
-  links = quote "${host.root}${host.links}";
+  # Runs `undo` if `use` is cancelled. A release cannot see how its use ended, hence the mark. The
+  # folder's random name also tells this switch from any other deployer's.
+  unlessFinished = undo: use: io.withTempDir (folder:
+    let id = builtins.substring 0 16 (builtins.hashString "sha256" folder); in
+    lib.bracket (lib.unit null)
+      (_: lib.bind (io.pathExists "${folder}/finished") (done: lib.when (!done) (undo id)))
+      (_: lib.bind (use id) (result: lib.map (_: result) (io.writeFile "${folder}/finished" ""))));
 
-  uri = base: parameters:
-    if parameters == [ ] then base else "${base}?${concatStringsSep "&" parameters}";
+  unknown = why: { state = "unknown"; text = "${why}; `status` tells where the host stands"; };
 
-  store =
-    if host.store != null then
-      host.store
-    else if host.ssh == null then
-      uri "local" [ "root=${escapeUri root}" ]
+  readOutcome = printed:
+    let all = lines printed; in
+    if all != [ ] && elem (last all) [ "ready" "switched" "rolled-back" "unfinished" "unknown" ] then
+      { state = last all; text = concatStringsSep "\n" (init all); }
     else
-      uri "ssh-ng://${host.ssh}${if host.port == null then "" else ":${toString host.port}"}" (
-        optional host.identityFile [ "ssh-key=${escapeUri (toString host.identityFile)}" ]
-        ++ optional root [ "remote-store=${escapeUri root}" ]
-      );
+      unknown (concatStringsSep "\n" (all ++ [ "the host's watcher has died" ]));
+in
+host:
+let
+  connection = import ./connection.nix lib host;
 
-  shell =
-    if host.ssh == null then
-      lib.unit [ "sh" "-e" ]
-    else
-      lib.map (options:
-        [ "ssh" "-x" ]
-        ++ words options
-        ++ optional host.port [ "-p" (toString host.port) ]
-        ++ optional host.identityFile [ "-i" (toString host.identityFile) ]
-        ++ [ "--" host.ssh "sh -e" ]
-      ) (io.getEnv "NIX_SSHOPTS");
+  # Runs `calls`, each a list of words, after host.sh. All text reaches the shell through here, quoted.
+  call = how: variables: calls:
+    let
+      all = { inherit layout; inherit (host) root timeout; host = host.name; links = host.root + host.links; id = ""; } // variables;
+      program = lib.strings.concatMapAttrsStringSep "" (name: value: "${name}=${escapeShellArg value}\n") all + functions;
+    in
+    connection.run how (concatStringsSep "\n"
+      ([ "program=${escapeShellArg program}" ''eval "$program"'' ] ++ map escapeShellArgs calls));
 
-  # Runs `script` on the host and yields what it printed. The script travels on standard input,
-  # where no login shell reads it; the braces make `sh` take all of it before it starts.
-  run = doing: script: lib.do [
-    { argv = shell; }
-    ({ argv }: {
-      result = lib.timeout host.timeout (io.capture {
-        inherit argv;
-        stdin = "{\n${script}\n} </dev/null\n";
-      });
-    })
-    ({ result }:
-      let said = trim (if trim result.stderr != "" then result.stderr else result.stdout); in
-      if result.status == 0 then
-        lib.unit (trim result.stdout)
-      else
-        lib.fail "${doing} failed with status ${toString result.status}${if said == "" then "" else ": ${said}"}")
+  secretCalls = name: map (it: [ name it.path it.owner it.group it.mode it.contents ]);
+  keep = generation: [ "keep" generation.number generation.configuration (toJSON (removeAttrs generation [ "guessed" ])) ];
+
+  # Takes the lock, and moves to the host what only the first release's state file knew.
+  take = standing: [ [ "lock" standing.state ] ]
+    ++ map keep standing.unrecorded
+    ++ optional (standing.state == "") [ "set_state" (standing.current.number or 0) ];
+
+  # The watcher bounds each command itself. This is only for one that has been stopped.
+  longestSwitch = 2 * (1 + host.checkAttempts) * (host.timeout + 3) + host.confirmTimeout;
+  ask = doing: variables: calls:
+    lib.map readOutcome (call { inherit doing; fresh = true; seconds = longestSwitch; } variables calls);
+
+  # Runs `first`, and then `again` for as long as the connection is lost, until the host must have
+  # given up too. A refusal is not a loss: ssh ends with 255, and a killed shell with more than 128.
+  persist = deadline: first: again: lib.do [
+    { result = lib.try first; }
+    { now = io.now; }
+    ({ result, now }:
+      let limit = if deadline == null then now + host.timeout + host.confirmTimeout else deadline; in
+      if result.success then lib.unit result.value
+      else if result.error.status or 255 < 128 then lib.unit { state = "failed"; text = result.error.message; }
+      else if now > limit then lib.unit (unknown "${result.error.message}; a switch that is not confirmed is rolled back")
+      else lib.bind (io.sleep 0.5) (_: persist limit again again))
   ];
-
-  within = generation: script: ''
-    export host=${quote host.name} root=${quote host.root}
-    export configuration=${quote "${host.root}/nix/store/${baseNameOf generation.configuration}"}
-    eval ${quote script}
-  '';
-
-  check = generation: run "the health check" (within generation generation.check);
-
-  awaitHealth = attempts: generation:
-    if attempts <= 1 then
-      check generation
-    else
-      lib.bind (lib.try (check generation)) (result:
-        lib.when (!result.success) (lib.do [ (io.sleep 1) (awaitHealth (attempts - 1) generation) ]));
-
-  link = generation: name: "ln -sfn ${quote generation.configuration} ${links}/${name}";
 in
 {
-  inherit check;
+  inherit (connection) store;
 
-  # The configuration that last passed its health check there, or null.
-  running = lib.map (path: if path == "" then null else path)
-    (run "reaching the host" "readlink ${links}/current || true");
+  # Its secrets, each with its `contents` in base 64.
+  readSecrets = lib.mapM (secret:
+    let encode = [ "base64" "-w0" ]; in
+    lib.map (contents: secret // { inherit contents; }) (io.output (
+      if secret.file != null then { argv = encode; stdin.file = secret.file; }
+      else { pipe = [ secret.command encode ]; }))
+  ) host.secrets;
 
-  # Sends the closure, and makes it a root so that the host's garbage collector leaves it.
-  upload = generation: lib.do [
-    (io.copyClosure store host.configuration)
-    (run "adding a root" "mkdir -p ${links}\n${link generation (toString generation.number)}")
+  # Changes nothing on the host.
+  inspect = remembered: secrets: lib.bind
+    (call { doing = "reaching the host"; } { } ([ [ "inspect" ] ] ++ secretCalls "compare_secret" secrets))
+    (printed: import ./standing.nix lib { inherit host layout remembered; } (lines printed));
+
+  # What is wrong with it, or "".
+  check = generation: lib.map lib.strings.trim
+    (call { doing = "reaching the host"; seconds = host.timeout + 10; } { }
+      [ [ "check_health" generation.configuration generation.check ] ]);
+
+  upload = path: lib.do [
+    (call { doing = "adding a root"; } { } [ [ "protect" path ] ])
+    (io.copyClosure connection.store path)
   ];
 
-  # Activates, waits for health, and only then marks the generation as current.
-  switch = generation: lib.do [
-    (run "activation" (within generation generation.activate))
-    (awaitHealth host.checkAttempts generation)
-    (run "marking the generation" (link generation "current"))
-  ];
+  takeOver = standing: lib.when (standing.state == "" || standing.unrecorded != [ ])
+    (call { doing = "taking over the generations"; } { } (take standing));
 
-  # Drops the roots of generations that are no longer recorded.
-  forget = generations: lib.when (generations != [ ]) (run "removing old roots"
-    "cd ${links} && rm -f ${toString (map (generation: generation.number) generations)}");
+  # Has the host switch to `generation`, and yields { state, text }. `step` reports progress.
+  switch = { standing, generation, secrets, oldest, step }:
+    let
+      old = standing.current;
+      plan = id: {
+        inherit id oldest;
+        attempts = host.checkAttempts;
+        confirm_timeout = host.confirmTimeout;
+        from = old.number or 0;
+        old = old.configuration or "";
+        old_activate = old.activate or "";
+        old_check = old.check or "";
+        to = generation.number;
+        new = generation.configuration;
+        new_activate = generation.activate;
+        new_check = generation.check;
+      };
+      begin = id: ask "switching" (plan id)
+        (take standing ++ [ (keep generation) ] ++ secretCalls "stage_secret" secrets ++ [ [ "begin" ] ]);
+      follow = id: ask "reconnecting" { inherit id; } [ [ "await_trial" ] ];
+      tell = word: id: ask "reconnecting" { inherit id; } [ [ "tell" word ] ];
+
+      abort = id: lib.bind (lib.try (tell "abort" id)) (result:
+        io.eprintln "${host.name}: ${(result.value or (unknown "interrupted; ${result.error.message}")).text}");
+    in
+    unlessFinished abort (id: lib.bind (persist null (begin id) (follow id)) (trial:
+      if trial.state != "ready" then lib.unit trial
+      else lib.do [ (step "confirming") (persist null (tell "confirm" id) (tell "confirm" id)) ]));
 }

@@ -35,6 +35,14 @@ fn a_loop_in_which_each_turn_holds_the_next() {
 }
 
 #[test]
+fn counters_in_a_fold_over_lines() {
+    let count = "count = all: line: let key = __substring 0 2 line; in
+        unit { lines = all.lines + 1; by = all.by // { ${key}.n = all.by.${key}.n or 0 + 1; }; };";
+    let fold = "(io.foldLines count { lines = 0; by = { }; } { command = [ \"seq\" 300000 ]; })";
+    assert!(peak(count, fold) < 64);
+}
+
+#[test]
 fn a_loop_that_names_itself() {
     let home = Home::new();
     home.write("status", "x".repeat(200_000));

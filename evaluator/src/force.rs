@@ -30,7 +30,7 @@ impl Evaluator {
             }
             View::Attrs(set) if !self.is_derivation(set)? => {
                 let old = old.as_attrs().unwrap_or(Attrs::empty());
-                set.changes_from(old).try_for_each(|(attr, was)| within(attr.value, was))?;
+                set.for_changes_from(old, within)?;
             }
             _ => {}
         }

@@ -152,7 +152,7 @@ fn without_negative_zero(text: &[u8]) -> Cow<'_, [u8]> {
             && text.get(at + 2).is_none_or(|next| b",]} \t\r\n".contains(next))
             && !text[..at].last().is_some_and(u8::is_ascii_alphanumeric)
     };
-    if !text.find_iter("-0").any(is_one) {
+    if !memchr::memchr_iter(b'-', text).any(is_one) {
         return text.into();
     }
     let (mut changed, mut in_string, mut at) = (text.to_vec(), false, 0);

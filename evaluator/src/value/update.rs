@@ -6,9 +6,9 @@
 //! the upper one, until that is large enough for a copy to be worth it. What the
 //! upper layer hides is not kept alive by it; the collector sees to that.
 
-use super::attrs::{Attr, Attrs, Flat, Merge};
+use super::attrs::{Attrs, Flat, Merge};
 use crate::heap::object::{FRESH, Kind, header};
-use crate::{Evaluator, Value};
+use crate::{Evaluator, Result, Value};
 
 /// Smaller sets are always copied.
 const LARGE: usize = 16;
@@ -67,21 +67,32 @@ impl Evaluator {
 }
 
 impl Attrs {
-    /// Its attributes but for a lower layer that it shares with `old`, each with what `old` had
-    /// under that name, if that is quickly found.
-    pub(crate) fn changes_from(self, old: Self) -> impl Iterator<Item = (Attr, Option<Value>)> {
-        let ((lower, upper), (old_lower, old_upper)) = (self.layers(), old.layers());
-        let (new, old) = match upper {
-            Some(upper) if lower.0 == old_lower.0 => {
-                (Self(upper.0), Self(old_upper.unwrap_or(Flat::empty()).0))
+    /// Visits each value that is not where it was in `old`, with the one that was there.
+    #[inline]
+    pub(crate) fn for_changes_from(
+        self,
+        old: Self,
+        mut visit: impl FnMut(Value, Option<Value>) -> Result<()>,
+    ) -> Result<()> {
+        let (new, before) = match (self.layers(), old.layers()) {
+            ((new, None), (before, None)) => (new, before),
+            ((lower, Some(new)), (shared, before)) if lower.0 == shared.0 => {
+                (new, before.unwrap_or(Flat::empty()))
             }
-            _ => (self, old),
+            _ => return self.iter().try_for_each(|attr| visit(attr.value, old.get(attr.name))),
         };
-        let mut before = old.iter().peekable();
-        new.iter().map(move |attr| {
-            while before.next_if(|it| it.name < attr.name).is_some() {}
-            (attr, before.next_if(|it| it.name == attr.name).map(|it| it.value))
-        })
+        let (names, mut at) = (before.names(), 0);
+        for (index, name) in new.names().iter().enumerate() {
+            while names.get(at).is_some_and(|other| other < name) {
+                at += 1;
+            }
+            let was = (names.get(at) == Some(name)).then(|| before.attr(at).value);
+            let value = new.attr(index).value;
+            if !was.is_some_and(|was| was.is(value)) {
+                visit(value, was)?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -25,6 +25,11 @@ impl ByteSet {
         self.0.iter_mut().zip(other.0).for_each(|(word, more)| *word |= more);
     }
 
+    fn lacks_only(&self) -> Option<u8> {
+        let mut lacking = (0..=255).filter(|&byte| !self.contains(byte));
+        lacking.next().filter(|_| lacking.next().is_none())
+    }
+
     #[inline(always)]
     pub fn contains(&self, byte: u8) -> bool {
         self.0[usize::from(byte / 64)] >> (byte % 64) & 1 != 0
@@ -35,8 +40,9 @@ impl ByteSet {
 #[derive(Clone, Copy)]
 pub(super) enum Instruction {
     Byte(ByteSet),
-    /// As many of these bytes as there are, then fewer.
-    Bytes(ByteSet),
+    /// As many of these bytes as there are, then fewer. With them is the one byte that is not among
+    /// them, if there is just one.
+    Bytes(ByteSet, Option<u8>),
     Start,
     End,
     Open(usize),
@@ -180,7 +186,9 @@ impl Parser<'_> {
         (0..least).for_each(|_| self.program.extend(&piece));
         let length = piece.len() as isize + 1;
         match (most, &piece[..]) {
-            (None, &[Instruction::Byte(set)]) => self.program.push(Instruction::Bytes(set)),
+            (None, &[Instruction::Byte(set)]) => {
+                self.program.push(Instruction::Bytes(set, set.lacks_only()))
+            }
             (None, _) => {
                 self.program.push(Instruction::Repeat(length + 1));
                 self.program.extend(piece);

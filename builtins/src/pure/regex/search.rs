@@ -114,9 +114,12 @@ impl Matcher {
                 Instruction::Start if at == 0 => {}
                 Instruction::End if at == text.len() => {}
                 Instruction::Byte(_) | Instruction::Start | Instruction::End => return None,
-                Instruction::Bytes(ref set) => {
-                    let from = at;
-                    at += text[at..].iter().take_while(|&&byte| set.contains(byte)).count();
+                Instruction::Bytes(ref set, stop) => {
+                    let (from, rest) = (at, &text[at..]);
+                    at += match stop {
+                        Some(stop) => memchr::memchr(stop, rest).unwrap_or(rest.len()),
+                        None => rest.iter().take_while(|&&byte| set.contains(byte)).count(),
+                    };
                     self.trail.push(Back::Fewer { next: next + 1, at: from..at });
                 }
                 Instruction::Open(group) => {

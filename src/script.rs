@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::{Exit, Setup, evaluate, load_file, parse_text, resolve_argument};
-use nix_exec_builtins::{run_flake, run_script, update_flake};
+use nix_exec_builtins::{Permissions, run_flake, run_script, update_flake};
 
 use nix_exec::generate;
 use nix_exec::options::{self, NixOptions};
@@ -60,6 +60,22 @@ pub struct Flags {
     #[arg(long)]
     trace_io: bool,
 
+    /// Refuse all but the standard streams, the clock, the store and the script's own .nix files
+    #[arg(long)]
+    restrict: bool,
+
+    /// Restrict, but grant read, write, run, net, env, build or dlopen; may be repeated
+    #[arg(long, value_name = "KIND[=WHAT,…]")]
+    allow: Vec<OsString>,
+
+    /// Restrict, but ask on the terminal instead of refusing
+    #[arg(long)]
+    ask: bool,
+
+    /// Restrict, but start programs even if the kernel cannot hold them to the grants
+    #[arg(long)]
+    allow_unconfined: bool,
+
     /// Print the folder that has include/nix-exec.h and share/nix/unsafe-lib.nix
     #[arg(long, exclusive = true)]
     print_prefix: bool,
@@ -82,12 +98,16 @@ fn must_come_first(_: &str) -> Result<String, &'static str> {
 
 pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let Flags {
-        mut command,
+        command,
         is_text,
         flake,
         update,
         impure,
         trace_io,
+        restrict,
+        allow,
+        ask,
+        allow_unconfined,
         print_prefix,
         generate,
         nix,
@@ -106,10 +126,21 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     }
     let mut setup = nix.setup(config);
     (setup.trace_io, setup.is_impure) = (trace_io, impure);
-    if flake {
-        setup.prepare_for_flake(impure);
-        return with_flake(setup, &command, update);
+    if restrict || ask || allow_unconfined || !allow.is_empty() {
+        setup.permissions = Some(Permissions::new(&allow, ask, allow_unconfined)?);
     }
+    let permissions = setup.permissions.clone();
+    let outcome = if flake {
+        setup.prepare_for_flake(impure);
+        with_flake(setup, &command, update)
+    } else {
+        with_script(setup, command, is_text)
+    };
+    permissions.inspect(|it| it.summarise());
+    outcome
+}
+
+fn with_script(setup: Setup, mut command: Vec<OsString>, is_text: bool) -> Result<(), Exit> {
     evaluate(setup, |ev| {
         let script = match is_text {
             true => parse_text(

@@ -129,3 +129,26 @@ fn a_failed_build_that_is_passed_on_keeps_its_status() {
     let io = format!("bind (try (io.build ({failing}))) (it: fail it.error)");
     Home::new().script(&io).fails_with(100);
 }
+
+#[test]
+fn a_background_command_that_has_failed_is_shown_when_its_user_fails() {
+    let home = Home::new();
+    let with = |body: &str| {
+        let command = r#"[ "sh" "-c" "echo no port >&2; exit 3" ]"#;
+        let settled = r#"retry { attempts = 500; delay = 0.01; factor = 1; }
+            (bind (io.pathExists "/proc/${toString it.pid}") (is: when is (fail "alive")))"#;
+        let io = format!("io.withProcess {command} (it: do [ ({settled}) (io.sleep 0.2) {body} ])");
+        String::from_utf8(home.script(&io).output().unwrap().stderr).unwrap()
+    };
+    assert_contains(&with(r#"(fail "no answer")"#), "exited with status 3\n> no port");
+    assert!(!with(r#"it.wait (fail "no answer")"#).contains("> no port"));
+    assert_eq!(with(""), "");
+}
+
+#[test]
+fn a_step_of_fold_lines_that_gives_a_plain_value_is_told_of_unit() {
+    let home = Home::new();
+    home.write("lines", "a\n");
+    let error = home.script(r#"io.foldLines (count: _: count + 1) 0 "lines""#).fails_with(1);
+    assert_contains(&error, "give it to 'lib.unit'");
+}

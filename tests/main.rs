@@ -20,6 +20,7 @@ mod manual;
 mod memory;
 mod nix_script;
 mod nix_shell;
+mod permissions;
 mod plugins;
 mod remote;
 mod saved_files;

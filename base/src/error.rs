@@ -25,6 +25,8 @@ pub enum ErrorKind {
     Unsupported,
     /// A daemon does not trust us enough for that.
     Untrusted,
+    /// The script has no permission for that.
+    Refused,
     /// An HTTP request failed; with the server's status, if that is what went wrong.
     Http(Option<u16>),
     /// A system call failed.

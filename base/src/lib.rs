@@ -23,6 +23,8 @@
 mod cancel;
 mod config;
 mod error;
+#[doc(hidden)]
+pub mod gate;
 pub mod links;
 mod log;
 pub mod settings;

@@ -52,4 +52,6 @@ pub use session::{
     Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_flake, run_script,
     update_flake,
 };
+#[doc(hidden)]
+pub use world::Permissions;
 pub use world::{IntoEval, Place};

@@ -103,6 +103,7 @@ impl Fetcher {
     /// Makes sure that `store` has what is behind a URL.
     pub(crate) fn get(&self, store: &dyn Store, resource: &Resource<'_>) -> Result<Downloaded> {
         let Resource { url, name, form, hash, .. } = *resource;
+        self.http.admit(url)?;
         let version = file_version(url);
         let key = Key::new(("download", url, form, version));
         let mut known = self.cache.recall::<Downloaded>(&key);
@@ -114,7 +115,8 @@ impl Fetcher {
         }
         let holds = resource.immutable
             || hash.is_some()
-            || self.cache.is_fresh(&key, self.settings.tarball_ttl);
+            // It may have come by a redirect that would be refused now.
+            || !self.gate.is_kept() && self.cache.is_fresh(&key, self.settings.tarball_ttl);
         if let Some(known) = known.take_if(|_| holds) {
             return Ok(known);
         }
@@ -130,11 +132,11 @@ impl Fetcher {
             (Ok(response), Some(known)) if response.status() == 304 => known,
             (answer, known) => match (answer.and_then(Response::success), known) {
                 (Ok(response), _) => self.receive(store, resource, response)?,
-                (Err(error), Some(known)) => {
+                (Err(error), Some(known)) if !error.is_refusal() => {
                     self.log.warn(format!("{error}; using cached version"));
                     return Ok(known);
                 }
-                (Err(error), None) => return Err(error.into()),
+                (Err(error), _) => return Err(error.into()),
             },
         };
         self.cache.remember(&key, &downloaded);

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use nix_exec_base::ErrorKind;
+use nix_exec_base::links::LastLink;
 use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Store, StorePath};
 use nix_exec_transfer::http::redact;
 
@@ -191,8 +192,10 @@ impl Fetcher {
             return Ok((info.nar_hash, 0));
         }
         let root = real_path(store, &PathBuf::from_iter(Path::new(OsStr::from_bytes(path))));
+        let admitted = self.gate.read(&root, LastLink::Keep)?;
+        let source: &Path = (*admitted).as_ref();
         let (mut stamp, mut newest, mut files) = (Stamp::new(), 0, 0);
-        nix_exec_store::fs::for_each_status(&root, |path, status| {
+        nix_exec_store::fs::for_each_status(source, |path, status| {
             stamp.add_file(path.as_os_str().as_bytes(), status);
             newest = newest.max(status.st_mtime);
             files += 1;
@@ -201,7 +204,7 @@ impl Fetcher {
         let hash = self.copy_if_changed((store, "source"), &key, stamp, || {
             let title = format_args!("copying '{}' to the store", root.display());
             let _shown = (files > MANY_FILES).then(|| self.log.activity(title));
-            Ok(store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, &root)?.nar_hash)
+            Ok(store.add_file("source", CaMethod::Nar, HashAlgo::Sha256, source)?.nar_hash)
         })?;
         // The host's copy of a store path gives what ours will from now on.
         Ok((hash, if is_own(&hash) { 0 } else { newest as u64 }))

@@ -36,6 +36,7 @@ mod tree;
 use std::path::Path;
 use std::time::Duration;
 
+use nix_exec_base::gate::Gate;
 use nix_exec_base::{Cancel, Config, Error, Log, Result};
 use nix_exec_transfer::http;
 
@@ -55,6 +56,7 @@ pub struct Fetcher {
     cache: Cache,
     log: Log,
     cancel: Cancel,
+    gate: Gate,
 }
 
 #[derive(Clone)]
@@ -85,12 +87,19 @@ impl Fetcher {
             cache: Cache::new(cache_dir),
             log: log.clone(),
             cancel: Cancel::default(),
+            gate: Gate::default(),
         })
     }
 
     /// The same fetcher, which gives up when `cancel` is cancelled.
     pub fn with_cancel(&self, cancel: Cancel) -> Self {
         Self { cancel, ..self.clone() }
+    }
+
+    /// The same fetcher, which asks `gate` about each server and each file that it is sent to.
+    #[doc(hidden)]
+    pub fn behind(&self, gate: Gate) -> Self {
+        Self { http: self.http.behind(gate.clone()), gate, ..self.clone() }
     }
 
     /// The client that it downloads with.

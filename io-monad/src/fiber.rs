@@ -21,7 +21,7 @@ use nix_exec_evaluator::{Attrs, Error, Evaluator, List, Pos, Result, ResultExt, 
 
 use crate::caught;
 use crate::effect::{Action, Effect, Finish, Job, Product, duration, finish_with};
-use crate::error::{Failure, cancellation, prevailing};
+use crate::error::{Failure, Stop, cancellation, is_cancellation, prevailing};
 use crate::runtime::{CancelScope, Runtime};
 use crate::steps::do_step;
 use crate::value::{Form, Io, no_io_value};
@@ -288,6 +288,11 @@ impl Fiber {
                 let started = runtime.observer.wants_effects().then(Instant::now);
                 self.effect = Some(InFlight { name: effect.name(), pos, started });
                 runtime.effect_position.set(pos);
+                runtime.follows_failure.set(matches!(
+                    self.frames.last(),
+                    Some(Frame { kind: Kind::Release(Some(error)), .. })
+                        if !is_cancellation(error) && error.cause::<Stop>().is_none()
+                ));
                 let action = effect.perform(ev, [b, c, d])?;
                 return Ok(self.act(action));
             }

@@ -98,6 +98,7 @@ pub struct Runtime {
     /// The innermost run is the program's own, with no builtin under way around it.
     is_outermost: Cell<bool>,
     pub(crate) effect_position: Cell<Pos>,
+    pub(crate) follows_failure: Cell<bool>,
     alarm: OnceCell<Alarm>,
     watchdog: OnceCell<Watchdog>,
 }
@@ -113,6 +114,7 @@ impl Runtime {
             scope,
             is_outermost: Cell::new(false),
             effect_position: Cell::new(Pos::NONE),
+            follows_failure: Cell::new(false),
             alarm: OnceCell::new(),
             watchdog: OnceCell::new(),
         }
@@ -188,6 +190,12 @@ impl Runtime {
     #[doc(hidden)]
     pub fn effect_position(&self) -> Pos {
         self.effect_position.get()
+    }
+
+    /// Whether the effect that was begun last is the whole `release` of a `use` that has failed.
+    #[doc(hidden)]
+    pub fn follows_failure(&self) -> bool {
+        self.follows_failure.get()
     }
 
     /// The signal that has asked the program to end, if one has.

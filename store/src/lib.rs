@@ -61,6 +61,8 @@ pub use api::{
 };
 pub use backend::{open, open_candidates, open_until, open_uri, serve};
 #[doc(hidden)]
+pub use build::Attrs as BuildAttrs;
+#[doc(hidden)]
 pub use build::structured::StructuredAttrs;
 pub use format::{
     CaMethod, ContentAddress, Derivation, DerivingPath, Hash, HashAlgo, Hasher, OutputName,

@@ -4,6 +4,7 @@ pub mod cache_server;
 pub mod daemon;
 mod listener;
 pub mod sshd;
+pub mod terminal;
 
 use std::ffi::OsStr;
 use std::fs;

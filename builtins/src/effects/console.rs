@@ -14,6 +14,7 @@ use serde::Serialize;
 
 use super::data::{Text, record};
 use super::input::{Amount, without_line_end};
+use super::permission::Need;
 use super::request::{Arguments, Definition, Reply, Request, Services, define, functions};
 use super::wait::{when_ready, write_ready};
 use crate::world::IO;
@@ -52,6 +53,10 @@ macro_rules! printing {
             const NAME: &'static str = $name;
             type Response = ();
 
+            fn needs(&self) -> Vec<Need> {
+                Vec::new()
+            }
+
             fn handle(self, _: &Services) -> Result<Reply<()>> {
                 send($stream(), self.text.0, 0, ())
             }
@@ -68,6 +73,10 @@ impl Request for ReadLine {
     const NAME: &'static str = "readLine";
     type Response = Option<Text>;
 
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Option<Text>>> {
         services.stdin.clone().receive(Amount::Line, |line| {
             Ok(Reply::Now((!line.is_empty()).then(|| Text(without_line_end(&line).into()))))
@@ -81,6 +90,10 @@ struct ReadStdin;
 impl Request for ReadStdin {
     const NAME: &'static str = "readStdin";
     type Response = Text;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
         services.stdin.clone().receive(Amount::Rest, |rest| Ok(Reply::Now(Text(rest))))
@@ -97,6 +110,10 @@ record! {
 impl Request for IsTerminal {
     const NAME: &'static str = "isTerminal";
     type Response = Terminals;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, _: &Services) -> Result<Reply<Terminals>> {
         let [stdin, stdout, stderr] = [stdin(), stdout(), stderr()].map(|it| it.is_terminal());

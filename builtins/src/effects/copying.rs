@@ -9,8 +9,10 @@ use serde::Serialize;
 
 use super::data::{Text, record};
 use super::derivations::{Build, Built};
+use super::permission::Need;
+use super::process::Program;
 use super::request::{Definition, Reply, Request, Services, define, functions};
-use crate::world::{IntoEval, STORE};
+use crate::world::{Grant, IntoEval, Kind, STORE};
 
 pub(super) static EFFECTS: &[Definition] = &[define::<CopyClosure>(), define::<QueryClosure>()];
 
@@ -64,9 +66,47 @@ fn peer(address: &str, ours: &StoreDir) -> Result<StoreUri> {
     Ok(uri)
 }
 
+/// What it takes to use another store.
+fn needs_of_store(address: &str) -> Vec<Need> {
+    let Ok(uri) = address.parse::<StoreUri>() else { return Need::everything() };
+    let folder = |path: &str| [Need::read(&Text::of(path)), Need::WriteThrough(Text::of(path))];
+    let mut needs = match (uri.scheme.as_str(), uri.location.as_str()) {
+        ("local" | "file", path) if !path.is_empty() && !path.contains('%') => folder(path).into(),
+        // Nothing holds a store to one host after a redirect.
+        ("http" | "https", _) => vec![Need::Plain(Grant::whole(Kind::Net))],
+        ("ssh" | "ssh-ng", location) => {
+            let server = location.rsplit('@').next().unwrap_or_default();
+            let split =
+                server.rsplit_once(':').filter(|it| it.0.ends_with(']') || !it.0.contains(':'));
+            let (host, port) = split.map_or((server, 22), |it| (it.0, it.1.parse().unwrap_or(22)));
+            vec![Need::Plain(Grant::server(host, port)), Need::Run(Program::named(Text::of("ssh")))]
+        }
+        _ => return Need::everything(),
+    };
+    for (name, value) in &uri.params {
+        match name.as_str() {
+            "secret-key" | "ssh-key" => needs.push(Need::read(&Text::of(value))),
+            "base64-ssh-public-host-key"
+            | "compress"
+            | "compression"
+            | "compression-level"
+            | "priority"
+            | "remote-program"
+            | "remote-store"
+            | "store" => {}
+            _ => return Need::everything(),
+        }
+    }
+    needs
+}
+
 impl Request for CopyClosure {
     const NAME: &'static str = "copyClosure";
     type Response = Built;
+
+    fn needs(&self) -> Vec<Need> {
+        self.build.needs().into_iter().chain(needs_of_store(&self.to)).collect()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Built>> {
         let (from, config) = (services.store()?, services.resources.config().clone());
@@ -84,6 +124,10 @@ impl Request for CopyClosure {
 impl Request for QueryClosure {
     const NAME: &'static str = "queryClosure";
     type Response = BTreeMap<String, Member>;
+
+    fn needs(&self) -> Vec<Need> {
+        self.store.as_deref().map(needs_of_store).unwrap_or_default()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Self::Response>> {
         let (ours, config) = (services.store()?, services.resources.config().clone());

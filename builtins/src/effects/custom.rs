@@ -8,6 +8,7 @@ use nix_exec_io_monad::Failure;
 use serde::Serialize;
 use serde_json::Value as Json;
 
+use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::json::to_json;
 
@@ -44,6 +45,10 @@ functions! {
 impl Request for Custom {
     const NAME: &'static str = "custom";
     type Response = Json;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, _: &Services) -> Result<Reply<Json>> {
         let Self { name, argument, handler } = self;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use super::data::{Text, responses};
+use super::permission::Need;
 use super::request::{Arguments, Definition, Reply, Request, Services, define, functions};
 use crate::pure::json::to_json;
 use crate::world::{ContextElement, IntoEval, STORE, World};
@@ -133,6 +134,11 @@ impl Request for Build {
     const NAME: &'static str = "build";
     type Response = Built;
 
+    fn needs(&self) -> Vec<Need> {
+        let named = self.wanted.iter().filter(|it| !it.is_built);
+        named.map(|it| Need::BuildNamed(it.path.clone())).collect()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Built>> {
         let store = services.store()?;
         Ok(Reply::later(move |cancel| self.realise(&store, cancel).failing_as(STORE)))
@@ -147,6 +153,10 @@ struct ShowDerivation {
 impl Request for ShowDerivation {
     const NAME: &'static str = "showDerivation";
     type Response = Json;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Json>> {
         let store = services.store()?;
@@ -175,6 +185,10 @@ responses! {
 impl Request for AddDerivation {
     const NAME: &'static str = "addDerivation";
     type Response = Added;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Added>> {
         let (store, settings) = (services.store()?, &services.resources.config().settings);

@@ -6,6 +6,7 @@ use nix_exec_io_monad::Failure;
 use serde::Serialize;
 
 use super::data::{Text, responses};
+use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::arguments::{only, optional};
 use crate::world::{IntoEval, Plain, STORE};
@@ -69,6 +70,11 @@ responses! { Plain: |it, ev| it.to_value(ev)?; }
 impl Request for Evaluation {
     const NAME: &'static str = "evaluate";
     type Response = Plain;
+
+    fn needs(&self) -> Vec<Need> {
+        // The other evaluator is held to the same permissions.
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Plain>> {
         // The other evaluator must find what the arguments name.

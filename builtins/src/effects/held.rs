@@ -12,9 +12,11 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::data::record;
+use super::permission::Need;
+use super::process::Background;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::arguments::required;
-use crate::world::IO;
+use crate::world::{IO, World};
 
 /// Dropping a thing lets go of it, and may wait.
 #[derive(Default)]
@@ -51,16 +53,36 @@ impl Holdings {
 }
 
 #[derive(Serialize)]
-struct Release(Held);
+struct Release {
+    #[serde(flatten)]
+    held: Held,
+    #[serde(skip)]
+    follows_failure: bool,
+}
 
-functions! { Release(held) = |it| Self(Held::of(it.ev, held)?); }
+functions! {
+    Release(held) = |it| Self {
+        follows_failure: World::of(it.ev).runtime.follows_failure(),
+        held: Held::of(it.ev, held)?,
+    };
+}
 
 impl Request for Release {
     const NAME: &'static str = "release";
     type Response = ();
 
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<()>> {
-        let thing = services.holdings.things.borrow_mut().remove(&self.0.handle);
+        if self.follows_failure
+            && let Ok(process) = services.holdings.get::<Background>(&self.held)
+            && let Some(failure) = process.unnoticed_failure()
+        {
+            services.resources.config().log.warn(format_args!("in the background, {failure}"));
+        }
+        let thing = services.holdings.things.borrow_mut().remove(&self.held.handle);
         Ok(Reply::later(move |_| {
             drop(thing);
             Ok(())

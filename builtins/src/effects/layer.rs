@@ -7,12 +7,17 @@ use nix_exec_evaluator::{Error, ErrorKind, Evaluator, Location, Result};
 use serde::Serialize;
 use serde_json::Value as Json;
 
+use super::permission::Need;
+
 /// One run of one effect.
 pub(crate) struct Call {
     pub name: &'static str,
     /// Where the script made it.
     pub place: Option<Location>,
     pub started: Instant,
+    pub needs: Vec<Need>,
+    /// If it succeeds, this process may be gone before any layer hears of that.
+    pub may_replace_us: bool,
 }
 
 pub(crate) trait Layer {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nix_exec_evaluator::{Builtin, Evaluator, Result, Value, View};
-use nix_exec_io_monad::{Action, Effect, compose};
+use nix_exec_io_monad::{Action, Effect, compose, is_io};
 use serde::Serialize;
 
 use super::console::send;
@@ -11,12 +11,13 @@ use super::data::Text;
 use super::files::open_to_read;
 use super::held::{Held, holding};
 use super::input::{Amount, Input, without_line_end};
+use super::permission::Need;
 use super::process::{Background, Command, Prepared, Sink};
 use super::request::{
     Arguments, Crossing, Definition, Function, Reply, Request, Services, define, functions,
 };
 use crate::pure::arguments::{only, required};
-use crate::world::{Link, SystemResult};
+use crate::world::{Kind, Link, SystemResult};
 
 /// How far into an accumulator it is evaluated, so that counters in it do not pile up as thunks.
 const LEVELS: usize = 4;
@@ -38,7 +39,12 @@ static BEGIN: Builtin = Builtin::ternary("foldLines", |ev, function, start, held
     Ok(READ.effect.of(ev, [held, ev.partial(&STEP, function), start]))
 });
 static STEP: Builtin = Builtin::ternary("foldLines", |ev, function, so_far, line| {
-    Ok(compose::map(ev, ev.partial(&SETTLE, so_far), ev.call(function, &[so_far, line])?))
+    match ev.call(function, &[so_far, line])? {
+        io if is_io(io) => Ok(compose::map(ev, ev.partial(&SETTLE, so_far), io)),
+        other => Err(ev
+            .type_error("an IO value from the function of 'foldLines'", other)
+            .with_hint("to yield a plain value, give it to 'lib.unit'".to_owned())),
+    }
 });
 static SETTLE: Builtin =
     Builtin::binary("foldLines", |ev, old, new| ev.force_changes(new, old, LEVELS));
@@ -80,6 +86,14 @@ impl Request for Source {
     const NAME: &'static str = "foldLines";
     type Response = Held;
 
+    fn needs(&self) -> Vec<Need> {
+        match self {
+            Self::Stdin => Vec::new(),
+            Self::File(path) => vec![Need::read(path)],
+            Self::Command(command) => command.needs(),
+        }
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Held>> {
         let hold = |services: &Services, lines: Lines| Ok(Reply::Now(services.holdings.add(lines)));
         let plain = |input| Lines { input, writer: None, are_shown: false };
@@ -88,7 +102,9 @@ impl Request for Source {
             Self::File(path) => {
                 let found = services.find(&path, Link::Follow)?;
                 let file = found
-                    .and_then(|(real, _)| open_to_read(&real))
+                    .and_then(|(real, _)| {
+                        open_to_read(&services.resources.guard.file(Kind::Read, &real)?)
+                    })
                     .cannot("read", path.as_path())?;
                 hold(services, plain(Input::new(format!("'{path}'"), file)))
             }
@@ -113,6 +129,10 @@ struct Read(Held);
 impl Request for Read {
     const NAME: &'static str = "readLines";
     type Response = Text;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
         let lines = services.holdings.get::<Lines>(&self.0)?;

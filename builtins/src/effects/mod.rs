@@ -19,6 +19,7 @@ mod layer;
 mod lines;
 mod network;
 mod parse;
+mod permission;
 mod plugin;
 pub(crate) mod prefix;
 mod process;
@@ -34,6 +35,7 @@ use nix_exec_io_monad::COMBINATORS;
 
 use crate::world::World;
 pub(crate) use layer::Layer;
+pub(crate) use permission::Permitting;
 use request::Definition;
 pub(crate) use request::Services;
 pub(crate) use tracing::Tracing;

@@ -11,9 +11,10 @@ use nix_exec_transfer::http::{self, Body, Client, redact};
 use serde::{Deserialize, Serialize};
 
 use super::data::{Text, record, responses};
+use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::arguments::{only, optional, required, text};
-use crate::world::{IntoEval, World, until_cancelled};
+use crate::world::{Grant, IntoEval, Kind, World, until_cancelled};
 
 const FETCH: Failure = Failure("fetch");
 const HTTP: Failure = Failure("http");
@@ -54,6 +55,12 @@ impl Request for Fetchgit {
     const NAME: &'static str = "fetchgit";
     type Response = Folder;
 
+    fn needs(&self) -> Vec<Need> {
+        // The repository is for the fetcher's gate. In a cache that the script can write, git's
+        // settings could name any program.
+        if self.cache.is_some() { Need::everything() } else { Vec::new() }
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Folder>> {
         let (Self { mut url, rev, submodules, cache }, resources) = (self, &services.resources);
         let cache =
@@ -62,9 +69,10 @@ impl Request for Fetchgit {
             Error::other("'fetchgit' finds no home folder; set HOME or pass 'cache-dir'")
         })?;
         if url.as_path().is_absolute() {
+            resources.adopt_store()?;
             url = Text::of(resources.translate(&url)?);
         }
-        let fetcher = resources.fetcher()?;
+        let (fetcher, guard) = (resources.fetcher()?, resources.guard.clone());
         Ok(Reply::later(move |cancel| {
             let folder = until_cancelled(&fetcher, cancel, move |fetcher| {
                 fetcher.checkout(Checkout {
@@ -74,7 +82,9 @@ impl Request for Fetchgit {
                     cache_dir: cache.as_path(),
                 })
             });
-            Ok(Folder(Text::of(folder.failing_as(FETCH)?)))
+            let folder = folder.failing_as(FETCH)?;
+            guard.adopt(Kind::Read, &folder);
+            Ok(Folder(Text::of(folder)))
         }))
     }
 }
@@ -118,6 +128,11 @@ record! {
 impl Request for Http {
     const NAME: &'static str = "http";
     type Response = Answer;
+
+    fn needs(&self) -> Vec<Need> {
+        let server = http::server_of(&self.url);
+        Vec::from_iter(server.map(|(host, port)| Need::Plain(Grant::server(&host, port))))
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Answer>> {
         let Self { method, url, headers, body, attempts } = self;

@@ -18,6 +18,7 @@ use nix_exec_store::{
 use serde::Serialize;
 
 use super::data::Text;
+use super::permission::Need;
 use super::request::{
     Arguments, Definition, Function, Realise, Reply, Request, Services, define, send,
 };
@@ -35,6 +36,10 @@ struct Dlopen {
 impl Request for Dlopen {
     const NAME: &'static str = "dlopen";
     type Response = Text;
+
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::Load(self.file.clone())]
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
         if !services.hides_command_line {

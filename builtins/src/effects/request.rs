@@ -15,6 +15,7 @@ use super::evaluate::Evaluators;
 use super::held::Holdings;
 use super::input::Input;
 use super::layer::{Call, Layer, Watched};
+use super::permission::Need;
 use crate::world::{IntoEval, Resources, Rewrites, STORE, World, background};
 
 /// What an effect is asked to do, as plain data.
@@ -22,7 +23,12 @@ pub(crate) trait Request: Serialize + Sized + 'static {
     const NAME: &'static str;
     /// It makes temporary files on this thread, so a signal must not end the program on the spot.
     const MAKES_DRAFTS: bool = false;
+    /// If it succeeds, this process may be gone.
+    const MAY_REPLACE_US: bool = false;
     type Response: Response;
+
+    /// The permissions that it takes. Its handler opens each file through the guard.
+    fn needs(&self) -> Vec<Need>;
 
     /// Does it. An error should be a [`Failure`](nix_exec_io_monad::Failure).
     fn handle(self, services: &Services) -> Result<Reply<Self::Response>>;
@@ -195,6 +201,10 @@ impl Request for Realise {
     const NAME: &'static str = "realise";
     type Response = Rewrites;
 
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::Build(self.outputs.clone())]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Rewrites>> {
         let store = services.store()?;
         Ok(Reply::later(move |cancel| {
@@ -259,7 +269,13 @@ pub(super) fn send<R: Request>(
         World::of(ev).runtime.catch_signals(ev)?;
     }
     let watched = (!services.layers.is_empty()).then(|| {
-        let call = Call { name: R::NAME, place: ev.locate(pos), started: Instant::now() };
+        let call = Call {
+            name: R::NAME,
+            place: ev.locate(pos),
+            started: Instant::now(),
+            needs: request.needs(),
+            may_replace_us: R::MAY_REPLACE_US,
+        };
         Watched::begin(ev, services.layers.clone(), call, &request)
     });
     let watched = watched.transpose()?;

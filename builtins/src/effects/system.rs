@@ -7,8 +7,9 @@ use nix_exec_io_monad::{Stop, duration};
 use serde::Serialize;
 
 use super::data::Text;
+use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
-use crate::world::SystemResult;
+use crate::world::{Grant, Kind, SystemResult};
 
 pub(super) static EFFECTS: &[Definition] =
     &[define::<GetEnv>(), define::<Cwd>(), define::<Now>(), define::<Sleep>(), define::<Exit>()];
@@ -35,6 +36,10 @@ impl Request for GetEnv {
     const NAME: &'static str = "getEnv";
     type Response = Option<Text>;
 
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::Plain(Grant::of(Kind::Env, &self.name))]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Option<Text>>> {
         Ok(Reply::Now(services.resources.machine.variable(self.name.as_ref()).map(Text::of)))
     }
@@ -46,6 +51,10 @@ struct Cwd;
 impl Request for Cwd {
     const NAME: &'static str = "cwd";
     type Response = Text;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
         let folder = services.resources.machine.working_folder();
@@ -59,6 +68,10 @@ struct Now;
 impl Request for Now {
     const NAME: &'static str = "now";
     type Response = f64;
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, _: &Services) -> Result<Reply<f64>> {
         Ok(Reply::Now(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()))
@@ -74,6 +87,10 @@ impl Request for Sleep {
     const NAME: &'static str = "sleep";
     type Response = ();
 
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
+
     fn handle(self, _: &Services) -> Result<Reply<()>> {
         Ok(Reply::After(Duration::from_secs_f64(self.seconds), ()))
     }
@@ -87,6 +104,10 @@ struct Exit {
 impl Request for Exit {
     const NAME: &'static str = "exit";
     type Response = ();
+
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
 
     fn handle(self, _: &Services) -> Result<Reply<()>> {
         Err(Stop::Exit(self.status).into())

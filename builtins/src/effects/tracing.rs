@@ -18,12 +18,18 @@ impl Layer for Tracing {
         let place = call.place.as_ref().map(|place| format!(" at {place}")).unwrap_or_default();
         let outcome = if response.is_ok() { "took" } else { "failed after" };
         let (name, took) = (call.name, call.started.elapsed().as_secs_f64() * 1e3);
-        let mut arguments = shown(request).map(|it| format!(": {it}")).unwrap_or_default();
-        if let Some((end, _)) = arguments.char_indices().nth(ROOM) {
-            arguments.replace_range(end.., "…");
-        }
+        let arguments = brief(request).map(|it| format!(": {it}")).unwrap_or_default();
         complain(format!("io: {name}{place} {outcome} {took:.3} ms{arguments}\n").as_bytes());
     }
+}
+
+/// A request for people to read, unless it has nothing to say.
+pub(super) fn brief(request: &Json) -> Option<String> {
+    let mut text = shown(request)?;
+    if let Some((end, _)) = text.char_indices().nth(ROOM) {
+        text.replace_range(end.., "…");
+    }
+    Some(text)
 }
 
 /// As Nix would write it, but for what is empty or goes without saying.

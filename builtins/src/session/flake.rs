@@ -33,6 +33,13 @@ impl Setup {
         if !self.config.settings.accept_flake_config()? {
             return Ok(());
         }
+        if self.permissions.is_some() {
+            let why = "a flake's settings can run any program";
+            return Err(Exit::failed(
+                format_args!("'accept-flake-config' cannot be used under a restriction, for {why}"),
+                1,
+            ));
+        }
         let wanted = evaluate(Setup::new(self.config.clone()), |ev| {
             flake::settings(ev, &flake::parse_argument(ev, argument.as_encoded_bytes())?.0)
         })?;

@@ -23,10 +23,10 @@ use nix_exec_store::{BatchedStore, StorePathSet};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::effects::{self, Services, Tracing};
+use crate::effects::{self, Permitting, Services, Tracing};
 use crate::world::{
-    self, BUILD, Confinement, Logged, Machine, NoBuilds, Place, Resources, ThisMachine, World,
-    complain, plain_unless_terminal, wants_color,
+    self, BUILD, Confinement, Guard, Logged, Machine, NoBuilds, Permissions, Place, Resources,
+    Restriction, ThisMachine, World, complain, plain_unless_terminal, wants_color,
 };
 use crate::{impure, pure};
 use apart::Kin;
@@ -55,6 +55,9 @@ pub struct Setup {
     /// Flakes are not to be evaluated purely.
     #[doc(hidden)]
     pub is_impure: bool,
+    /// All that scripts may do, if they are restricted.
+    #[doc(hidden)]
+    pub permissions: Option<Arc<Permissions>>,
     /// `pure-eval` is on for a flake's sake, and not by the user's wish.
     is_pure_for_flake: bool,
 }
@@ -72,6 +75,7 @@ impl Setup {
             owns_process: false,
             hides_command_line: false,
             is_impure: false,
+            permissions: None,
             is_pure_for_flake: false,
         }
     }
@@ -166,9 +170,14 @@ fn evaluate_on<R: Send>(
     if setup.trace_io {
         effect_layers.push(Box::new(Tracing));
     }
+    if let Some(permissions) = &setup.permissions {
+        layers.push(Box::new(Restriction::new(permissions.clone())));
+        effect_layers.push(Box::new(Permitting(permissions.clone())));
+    }
     let evaluators = apart::evaluators(setup.clone(), kin.next_generation());
-    let shared_hashes = (kin.generation > 0).then_some(kin.source_hashes);
-    let resources = Rc::new(Resources::new(machine, kin.store));
+    let guard = Guard(setup.permissions.clone());
+    let shared_hashes = (kin.generation > 0 && !guard.is_on()).then_some(kin.source_hashes);
+    let resources = Rc::new(Resources::new(machine, kin.store, guard));
     let world = World::new(resources.clone(), layers, setup.lookup_path, runtime, shared_hashes);
     let world = Rc::new(world);
     let services =

@@ -13,6 +13,7 @@ const EXAMPLE: &str = "the smallest script is: { args, lib }: lib.io.println \"h
 /// Calls `script` and runs what it returns. `arguments` begin with the script's name. The result is
 /// what the IO value yields, unforced.
 pub fn run_script(ev: &Evaluator, script: Value, arguments: &[impl AsRef<OsStr>]) -> Result<Value> {
+    World::of(ev).begin_script(None);
     let lib = effects::expose_lib(ev);
     let args = ev
         .list_of(arguments.iter().map(|argument| ev.string(argument.as_ref().as_encoded_bytes())));

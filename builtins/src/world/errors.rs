@@ -15,6 +15,9 @@ pub(crate) const STORE: Failure = Failure("store");
 /// A build failed. It ends the program with status 100.
 pub(crate) const BUILD: Failure = Failure("build");
 
+/// The script has no permission for something.
+const PERMISSION: Failure = Failure("permission");
+
 /// Lets an error of evaluation pass through the code of the store or the fetchers.
 pub(crate) struct Failed(pub Error);
 
@@ -52,6 +55,7 @@ impl<T> IntoEval<T> for nix_exec_base::Result<T> {
             ErrorKind::BuildFailed | ErrorKind::TimedOut | ErrorKind::HashMismatch => {
                 Error::wrapping(error).with_cause(BUILD)
             }
+            ErrorKind::Refused => Error::wrapping(error).with_cause(PERMISSION),
             _ => Error::wrapping(error),
         })
     }
@@ -74,14 +78,27 @@ pub(crate) trait SystemResult<T> {
 
 impl<T, E: Into<std::io::Error>> SystemResult<T> for Result<T, E> {
     fn evaluating(self, doing: &str, path: impl AsRef<Path>) -> Result<T> {
-        self.map_err(|error| {
-            Error::other(format!("{doing} '{}': {}", path.as_ref().display(), reason(error)))
-        })
+        explained(self, |why| Error::other(format!("{doing} '{}': {why}", path.as_ref().display())))
     }
 
     fn cannot(self, verb: &str, path: impl AsRef<Path>) -> Result<T> {
-        self.map_err(|error| {
-            IO.error(format!("cannot {verb} '{}': {}", path.as_ref().display(), reason(error)))
+        explained(self, |why| {
+            IO.error(format!("cannot {verb} '{}': {why}", path.as_ref().display()))
         })
     }
+}
+
+pub(crate) fn is_refusal(error: &std::io::Error) -> bool {
+    let inner = error.get_ref().and_then(|it| it.downcast_ref::<nix_exec_base::Error>());
+    inner.is_some_and(|it| it.kind() == ErrorKind::Refused)
+}
+
+fn explained<T>(
+    result: Result<T, impl Into<std::io::Error>>,
+    explain: impl FnOnce(String) -> Error,
+) -> Result<T> {
+    result.map_err(|error| match error.into() {
+        error if is_refusal(&error) => explain(reason(error)).with_cause(PERMISSION),
+        error => explain(reason(error)),
+    })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc;
 
-use nix_exec_base::Cancel;
+use nix_exec_base::{Cancel, ErrorKind};
 use nix_exec_evaluator::{Error, Evaluator, Result};
 use nix_exec_fetchers::flake::Purpose;
 use nix_exec_fetchers::{Download, Fetched, Fetcher, Input};
@@ -74,8 +74,11 @@ impl World {
         let (fetcher, store) = (it.fetcher()?, it.store.store().into_eval()?.clone());
         self.blocking(ev, move |cancel| {
             let outcome = until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store));
-            // A wrong hash is an error of evaluation here, not a failed build.
-            cancel.check().into_eval().and(Ok(outcome.map_err(Error::wrapping)))
+            match cancel.check().into_eval().and(Ok(outcome))? {
+                Err(error) if error.kind() == ErrorKind::Refused => Err(error).into_eval(),
+                // A wrong hash is an error of evaluation here, not a failed build.
+                outcome => Ok(outcome.map_err(Error::wrapping)),
+            }
         })
     }
 }

@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStringExt;
 
 use nix_exec_evaluator::{Dialect, Error, Path, Program, Result, SyntaxError};
 use nix_exec_store::nar::FileType;
+use rustix::io::Errno;
 
-use super::{Access, Link, Listing, SystemResult, World, is_absence, shipped};
+use super::{Access, Kind, Link, Listing, SystemResult, World, is_absence, os_path, shipped};
 
 impl World {
     /// Up to `limit` bytes of a file. If it is a link that is to be kept, the error is `ELOOP`.
@@ -16,12 +17,17 @@ impl World {
             return Ok(Ok(text.into()));
         }
         let it = self.admit(Access::Contents(path, last))?;
-        it.access(path, last, |real| it.machine.read(real, last, limit))
+        it.access(path, last, |real| match it.guard.is_on() {
+            false => it.machine.read(real, last, limit),
+            true if last == Link::Keep && real.is_symlink() => Err(Errno::LOOP.into()),
+            true if real.is_dir() => Err(Errno::ISDIR.into()),
+            true => it.machine.read(&it.guard.file(Kind::Read, real)?, Link::Follow, limit),
+        })
     }
 
     pub fn open(&self, path: &[u8]) -> Result<io::Result<Box<dyn Read>>> {
         let it = self.admit(Access::Contents(path, Link::Follow))?;
-        it.access(path, Link::Follow, |real| it.machine.open(real))
+        it.access(path, Link::Follow, |real| it.machine.open(&it.guard.file(Kind::Read, real)?))
     }
 
     pub fn file_type(&self, path: &[u8], last: Link) -> Result<io::Result<FileType>> {
@@ -42,7 +48,9 @@ impl World {
 
     pub fn read_dir(&self, path: &[u8]) -> Result<io::Result<Listing>> {
         let it = self.admit(Access::Listing(path))?;
-        let all = match it.access(path, Link::Follow, |real| it.machine.read_dir(real))? {
+        let all = match it.access(path, Link::Follow, |real| {
+            it.machine.read_dir(&it.guard.file(Kind::Read, real)?)
+        })? {
             Ok(all) if self.hides(Access::Tree(path, Link::Follow))? => all,
             whole => return Ok(whole),
         };
@@ -74,6 +82,7 @@ impl World {
         text: &[u8],
         dialect: Dialect,
     ) -> Result<Program, SyntaxError> {
+        self.begin_script(os_path(path).parent());
         self.compiler.compile(path, text, dialect)
     }
 }

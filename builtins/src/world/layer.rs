@@ -46,6 +46,7 @@ pub(crate) enum Access<'a> {
     StorePathAt(&'a [u8]),
     /// What the store knows of a path.
     StorePath(&'a StorePath),
+    /// Outputs to be built. Without any, a path is to be substituted.
     Build(&'a [DerivingPath]),
 }
 

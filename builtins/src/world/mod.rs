@@ -21,6 +21,7 @@ mod machine;
 #[cfg(test)]
 pub(crate) mod memory;
 mod messages;
+mod permissions;
 mod plain;
 mod remembering;
 mod resources;
@@ -28,6 +29,7 @@ pub(crate) mod shipped;
 mod store;
 mod text;
 
+use std::cell::OnceCell;
 use std::ffi::OsString;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -40,7 +42,7 @@ use nix_exec_io_monad::Runtime;
 pub(crate) use confinement::Confinement;
 pub(crate) use context::{ContextElement, Rewrites};
 pub use errors::IntoEval;
-pub(crate) use errors::{BUILD, Failed, IO, PROCESS, STORE, SystemResult};
+pub(crate) use errors::{BUILD, Failed, IO, PROCESS, STORE, SystemResult, is_refusal};
 pub(crate) use fetch::until_cancelled;
 pub(crate) use files::must_exist;
 pub(crate) use jobs::background;
@@ -54,6 +56,8 @@ pub(crate) use lookup_path::{LookupEntry, is_url, places_of};
 pub(crate) use machine::{Listing, Machine, ThisMachine};
 pub(crate) use messages::{complain, plain_unless_terminal, wants_color};
 pub(crate) use nix_exec_base::links::LastLink as Link;
+pub use permissions::Permissions;
+pub(crate) use permissions::{Asking, Fence, Grant, Guard, Kind, Pinned, Restriction};
 pub(crate) use plain::Plain;
 pub(crate) use remembering::SourceHashes;
 pub(crate) use resources::Resources;
@@ -67,6 +71,10 @@ pub(crate) struct World {
     /// The entries of `-I`.
     lookup_path: Vec<OsString>,
     started: SystemTime,
+    /// That of the script, once it has been read.
+    pub script_folder: OnceCell<Text>,
+    /// The user may be asked about an access, and is to be told where it is.
+    tracks_place: bool,
     compiler: compiled::Compiler,
     /// Those that it shares with other evaluators, if it does.
     source_hashes: Option<SourceHashes>,
@@ -87,6 +95,8 @@ impl World {
         let prefetcher = layers.iter().fold(prefetcher, |inner, layer| layer.confine(inner?));
         let (started, compiler) = (SystemTime::now(), compiled::Compiler::new(prefetcher));
         Self {
+            tracks_place: resources.guard.0.as_ref().is_some_and(|it| it.asks()),
+            script_folder: OnceCell::new(),
             resources,
             layers,
             lookup_path,
@@ -101,7 +111,30 @@ impl World {
     /// The world that was [provided](Evaluator::provide) to an evaluator.
     #[inline]
     pub fn of(ev: &Evaluator) -> &Self {
-        ev.provided::<Rc<Self>>().expect("an evaluator with these builtins has a world")
+        let world =
+            ev.provided::<Rc<Self>>().expect("an evaluator with these builtins has a world");
+        if world.tracks_place {
+            world.note_place(ev);
+        }
+        world
+    }
+
+    /// The evaluator knows only where the latest builtin was called.
+    #[cold]
+    fn note_place(&self, ev: &Evaluator) {
+        let place = ev.locate(ev.call_site()).map(|place| format!("near {place}"));
+        self.resources.asking.replace(Asking { effect: None, place });
+    }
+
+    /// Says that what is asked from now on is asked by a script in this folder, or else in the
+    /// working folder, and no longer by the user. Only the first call counts.
+    pub fn begin_script(&self, folder: Option<&std::path::Path>) {
+        if self.script_folder.get().is_none() {
+            let here = || self.resources.machine.working_folder().unwrap_or("/dev/null".into());
+            let folder =
+                self.script_folder.get_or_init(|| Text::of(folder.map_or_else(here, Into::into)));
+            self.resources.guard.0.as_ref().inspect(|it| it.begin(folder.as_path()));
+        }
     }
 
     pub fn config(&self) -> &Arc<Config> {

@@ -15,7 +15,7 @@ use nix_exec_store::{BatchedStore, StoreDir, StorePath};
 
 use super::locate::FetchedTrees;
 use super::remembering::{Recorder, Recording};
-use super::{IntoEval, Machine, SystemResult, os_path};
+use super::{Asking, Guard, IntoEval, Machine, SystemResult, os_path};
 
 /// The machine, the store and the network. Each is opened when first used.
 pub(crate) struct Resources {
@@ -24,19 +24,25 @@ pub(crate) struct Resources {
     /// It hears all that the machine answers.
     pub recorder: Recorder,
     pub(super) fetched: FetchedTrees,
+    /// Files are opened through it.
+    pub guard: Guard,
+    /// Who is at work, in case the user must be asked for a permission.
+    pub asking: RefCell<Asking>,
     fetcher: OnceCell<Fetcher>,
     /// Remembers the derivations so far, on whose hashes those of later ones depend.
     instantiator: OnceCell<RefCell<Instantiator>>,
 }
 
 impl Resources {
-    pub fn new(machine: impl Machine + 'static, store: BatchedStore) -> Self {
-        let (recorder, fetched, fetcher, instantiator) = Default::default();
+    pub fn new(machine: impl Machine + 'static, store: BatchedStore, guard: Guard) -> Self {
+        let (recorder, fetched, asking, fetcher, instantiator) = Default::default();
         Self {
             machine: Box::new(Recording(machine, Recorder::clone(&recorder))),
             store,
             recorder,
             fetched,
+            guard,
+            asking,
             fetcher,
             instantiator,
         }
@@ -51,12 +57,13 @@ impl Resources {
     }
 
     pub fn fetcher(&self) -> Result<Fetcher> {
+        let gate = self.guard.gate(self.asking.borrow().clone());
         if let Some(fetcher) = self.fetcher.get() {
-            return Ok(fetcher.clone());
+            return Ok(fetcher.behind(gate));
         }
         let cache = xdg_home("XDG_CACHE_HOME", ".cache").into_eval()?.join("nix-exec/fetch");
         let fetcher = Fetcher::new(self.config(), &cache).into_eval()?;
-        Ok(self.fetcher.get_or_init(|| fetcher).clone())
+        Ok(self.fetcher.get_or_init(|| fetcher).behind(gate))
     }
 
     pub fn instantiator(&self) -> Result<RefMut<'_, Instantiator>> {

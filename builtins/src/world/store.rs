@@ -15,7 +15,7 @@ use nix_exec_store::{
 
 use super::layer::Given;
 use super::{
-    Access, ContextElement, Failed, IntoEval, Link, Resources, Rewrites, World, must_exist,
+    Access, ContextElement, Failed, IntoEval, Kind, Link, Resources, Rewrites, World, must_exist,
 };
 
 /// Is told of each entry of a tree by the path that programs know, and says whether it is kept.
@@ -91,8 +91,10 @@ impl World {
         if self.resources.store.is_read_only() || self.keep_if_valid(path)? {
             return Ok(());
         }
-        let (store, target) =
-            (self.resources.store.store().into_eval()?.clone(), Target::Path(path.clone()));
+        let (store, target) = (
+            self.admit(Access::Build(&[]))?.store.store().into_eval()?.clone(),
+            Target::Path(path.clone()),
+        );
         self.blocking(ev, move |cancel| store.realise(&[target], cancel).map(drop).into_eval())
     }
 
@@ -127,7 +129,11 @@ impl World {
             Link::Follow => real.canonicalize(),
             Link::Keep => real.symlink_metadata().map(|_| real.to_owned()),
         })?;
-        let real = must_exist(found, path)?;
+        let pin = |real: std::path::PathBuf| match method {
+            CaMethod::Nar => it.guard.entry(Kind::Read, &real),
+            _ => it.guard.file(Kind::Read, &real),
+        };
+        let real = must_exist(found.and_then(pin), path)?;
         let mut ask = |entry: &std::path::Path, kind| {
             let below = entry.strip_prefix(&real).unwrap_or(entry).as_os_str().as_bytes();
             let entry = Path::normalize(&[&named, &b"/"[..], below].concat());

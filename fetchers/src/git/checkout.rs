@@ -39,7 +39,7 @@ impl Fetcher {
     fn checkout_inner(&self, request: Checkout<'_>) -> Result<PathBuf> {
         let Checkout { rev, submodules, .. } = request;
         let cache = Cache::new(&std::path::absolute(request.cache_dir)?);
-        let at = Location::parse(request.url)?;
+        let at = Location::parse(request.url)?.admitted(&self.gate)?;
         let entry =
             |id: ObjectId| cache.checkout(&Key::new((at.as_bytes(), id.as_bytes(), submodules)));
         let full_id = ObjectId::from_hex(rev.as_bytes()).ok();

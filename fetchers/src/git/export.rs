@@ -88,7 +88,7 @@ impl Exporter<'_> {
             && let Ok(repository) = open_local(&folder)
             && repository.has_object(commit)
         {
-            return Ok((repository, Location::Local(folder)));
+            return Ok((repository, Location::Local(folder).admitted(&self.fetcher.gate)?));
         }
         // A clone's submodules lie beside its origin; a mirror has none.
         let origin = match parent_at {
@@ -96,7 +96,7 @@ impl Exporter<'_> {
             Location::Remote(_) => None,
         };
         let base = origin.map_or_else(|| Ok(parent_at.clone()), |url| Location::parse(&url))?;
-        let at = base.join(url)?;
+        let at = base.join(url)?.admitted(&self.fetcher.gate)?;
         let repository = match (&at, parent_at) {
             (Location::Remote(url), _) => {
                 Mirror::with_commit(self.fetcher, self.cache, url, History::Shallow, commit)

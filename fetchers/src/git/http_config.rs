@@ -124,7 +124,7 @@ impl HttpConfig {
         options.client_certificate = self.path("sslcert");
         options.client_key = self.path("sslkey");
         options.first_netrc_file = std::env::home_dir().map(|home| home.join(".netrc"));
-        Ok(Client::with_options(settings, options))
+        Ok(Client::with_options(settings, options).behind(fetcher.gate.clone()))
     }
 }
 

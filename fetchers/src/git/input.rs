@@ -55,7 +55,7 @@ impl Fetcher {
             fetcher: self,
             store,
             name,
-            at: git.location(store)?,
+            at: git.location(store)?.admitted(&self.gate)?,
             history: git.history(),
             submodules: on(git.submodules),
             export_ignore: on(git.export_ignore),
@@ -83,7 +83,7 @@ impl Fetcher {
         input: &Input,
         git: &Git,
     ) -> Result<Option<String>> {
-        let (branch, is_worktree) = match git.location(store)? {
+        let (branch, is_worktree) = match git.location(store)?.admitted(&self.gate)? {
             Location::Local(path) => {
                 let branch = open_local(&path)?.head_name().explain()?;
                 let is_worktree = input.pins.rev.is_none() && path.join(".git").exists();

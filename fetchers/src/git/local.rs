@@ -6,6 +6,9 @@ use bstr::ByteSlice;
 use gix::ObjectId;
 use gix::sec::Permission;
 use nix_exec_base::Context;
+use nix_exec_base::gate::Gate;
+use nix_exec_base::links::LastLink;
+use rustix::fs::FileType;
 
 use super::Explain;
 use crate::{Error, Result};
@@ -47,6 +50,29 @@ pub(super) fn open_worktree(path: &Path) -> Result<gix::Repository> {
         }
         _ => Ok(repository),
     }
+}
+
+/// Asks `gate` about the repository at `path`, and about all the places that it borrows from.
+pub(super) fn admit(path: &Path, gate: &Gate) -> Result<()> {
+    gate.read(path, LastLink::Follow).at("opening the Git repository", path)?;
+    let Ok(repository) = open_local(path) else { return Ok(()) };
+    let mut places = repository.objects.store_ref().alternate_db_paths().explain()?;
+    places.extend([repository.git_dir(), repository.common_dir()].map(Path::to_owned));
+    let mut seen = std::collections::BTreeSet::new();
+    while let Some(place) = places.pop() {
+        if let Some(place) = place.canonicalize().ok().filter(|it| seen.insert(it.clone())) {
+            gate.read(&place, LastLink::Follow)?;
+            nix_exec_store::fs::for_each_status(&place, |entry, status| {
+                // Hooks are often links, and are never read.
+                if FileType::from_raw_mode(status.st_mode) == FileType::Symlink
+                    && !entry.starts_with(place.join("hooks"))
+                {
+                    places.push(entry.into());
+                }
+            })?;
+        }
+    }
+    Ok(())
 }
 
 fn open(path: &Path, options: gix::open::Options) -> Result<gix::Repository> {

@@ -7,9 +7,11 @@ use std::path::PathBuf;
 
 use bstr::ByteSlice;
 use gix::url::Scheme;
+use nix_exec_base::gate::Gate;
 use nix_exec_transfer::http::redact;
 use percent_encoding::percent_decode;
 
+use super::Explain;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,6 +69,22 @@ impl Location {
         }
         let root: &[u8] = if host.ends_with(b":") && !path.starts_with(b"/") { b"" } else { b"/" };
         Self::parse(&[host, root, &parts.join(&b'/')].concat())
+    }
+
+    /// Fails unless `gate` admits it.
+    pub fn admitted(self, gate: &Gate) -> Result<Self> {
+        match &self {
+            _ if !gate.is_kept() => {}
+            Self::Local(path) => super::local::admit(path, gate)?,
+            Self::Remote(url) => {
+                let url = gix::url::parse(url.as_bytes().as_bstr()).explain()?;
+                gate.connect(
+                    url.host().unwrap_or_default(),
+                    url.port_or_default().unwrap_or_default(),
+                )?;
+            }
+        }
+        Ok(self)
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -7,7 +7,8 @@ use serde_json::{Map, Value};
 use crate::format::Derivation;
 use nix_exec_base::{Error, Result, Settings};
 
-pub(crate) struct Attrs<'a> {
+#[doc(hidden)]
+pub struct Attrs<'a> {
     derivation: &'a Derivation,
     pub json: Option<Map<String, Value>>,
 }

@@ -19,7 +19,7 @@ mod resolve;
 mod schedule;
 pub(crate) mod structured;
 
-pub(crate) use attrs::Attrs;
+pub use attrs::Attrs;
 use plan::{Goal, Planner};
 
 use crate::api::{Missing, OutputPaths, Store};

@@ -18,6 +18,7 @@ impl Client {
     /// A plain connection for another protocol, with the timeouts that a request would have.
     pub fn dial(&self, host: &str, port: u16) -> io::Result<TcpStream> {
         let Settings { connect_timeout, stall_timeout, .. } = self.0.settings;
+        self.1.connect(host, port)?;
         let addresses: Vec<_> = (host, port).to_socket_addrs()?.collect();
         let stream = race(&addresses, move |address| match connect_timeout.is_zero() {
             true => TcpStream::connect(address),

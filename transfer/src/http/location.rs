@@ -73,6 +73,10 @@ impl Location {
         self.uri.host().unwrap_or_default().trim_matches(['[', ']'])
     }
 
+    pub fn port(&self) -> u16 {
+        self.url.port_or_known_default().unwrap_or_default()
+    }
+
     pub fn is_https(&self) -> bool {
         self.uri.scheme_str() == Some("https")
     }
@@ -110,7 +114,7 @@ fn split(url: &str) -> Option<(&str, Option<&str>, &str)> {
 }
 
 /// The file that a `file:` URL names.
-pub(super) fn file_path(url: &str) -> Option<PathBuf> {
+pub fn file_path(url: &str) -> Option<PathBuf> {
     let rest = url.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("file"))?.1;
     let path = match rest.strip_prefix("//") {
         Some(rest) => ["localhost", "127.0.0.1"]
@@ -121,6 +125,11 @@ pub(super) fn file_path(url: &str) -> Option<PathBuf> {
     };
     let path = path.split(['?', '#']).next().filter(|path| path.starts_with('/'))?;
     Some(OsString::from_vec(percent_decode_str(path).collect()).into())
+}
+
+/// The host and the port of an `http` or `https` URL.
+pub fn server_of(url: &str) -> Option<(String, u16)> {
+    Location::parse(url).ok().map(|it| (it.host().into(), it.port()))
 }
 
 /// `url` without the password or token before its host, for messages.

@@ -34,11 +34,15 @@ use std::time::Duration;
 
 use base64::Engine;
 use nix_exec_base::Cancel;
+use nix_exec_base::gate::Gate;
+use nix_exec_base::links::LastLink;
 use ureq::http::{self, HeaderMap};
 
 use connect::Agents;
 use location::Location;
 pub use location::redact;
+#[doc(hidden)]
+pub use location::{file_path, server_of};
 pub use nix_exec_base::settings::Http as Settings;
 pub use response::Response;
 
@@ -80,6 +84,9 @@ enum ErrorKind {
     Transient(String),
     #[error("{0}")]
     Permanent(String),
+    /// By the client's gate.
+    #[error("{0}")]
+    Refused(String),
 }
 
 impl Error {
@@ -90,6 +97,12 @@ impl Error {
             _ => "send a request to",
         };
         Self { verb, url: redact(url), kind }
+    }
+
+    /// Whether the client's gate has refused it.
+    #[doc(hidden)]
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.kind, ErrorKind::Refused(_))
     }
 
     /// The server's status, if that is what went wrong.
@@ -103,13 +116,20 @@ impl Error {
 
 impl From<Error> for nix_exec_base::Error {
     fn from(error: Error) -> Self {
-        Self::with_kind(nix_exec_base::ErrorKind::Http(error.status()), error.to_string())
+        let kind = match error.is_refusal() {
+            true => nix_exec_base::ErrorKind::Refused,
+            false => nix_exec_base::ErrorKind::Http(error.status()),
+        };
+        Self::with_kind(kind, error.to_string())
     }
 }
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        io::Error::other(error)
+        match error.is_refusal() {
+            true => nix_exec_base::Error::from(error).into(),
+            false => io::Error::other(error),
+        }
     }
 }
 
@@ -209,7 +229,7 @@ impl Request {
 
 /// Sends requests. Clones share their connections, also between threads.
 #[derive(Clone, Debug)]
-pub struct Client(Arc<Shared>);
+pub struct Client(Arc<Shared>, Gate);
 
 #[derive(Debug)]
 struct Shared {
@@ -226,7 +246,24 @@ impl Client {
 
     /// The same, with more than `nix.conf` can say.
     pub fn with_options(settings: Settings, options: Options) -> Self {
-        Self(Arc::new(Shared { settings, options, agents: Agents::default() }))
+        Self(Arc::new(Shared { settings, options, agents: Agents::default() }), Gate::default())
+    }
+
+    /// The same client, which asks `gate` about each server and file, after redirects too.
+    #[doc(hidden)]
+    pub fn behind(&self, gate: Gate) -> Self {
+        Self(self.0.clone(), gate)
+    }
+
+    /// Fails if the gate would refuse a request for `url`.
+    #[doc(hidden)]
+    pub fn admit(&self, url: &str) -> nix_exec_base::Result<()> {
+        let answer = match (file_path(url), server_of(url)) {
+            (Some(path), _) => self.1.read(&path, LastLink::Follow).map(drop),
+            (_, Some((host, port))) => self.1.connect(&host, port),
+            _ => Ok(()),
+        };
+        answer.or_else(|error| if is_refusal(&error) { Err(error) } else { Ok(()) })
     }
 
     /// Downloads `url`. Any status but 2xx is an error.
@@ -236,8 +273,20 @@ impl Client {
 
     /// Sends `request` and returns the last answer, whatever its status.
     pub fn send(&self, mut request: Request) -> Result<Response, Error> {
-        if let Some(path) = location::file_path(&request.url) {
-            return Response::from_file(request, &path);
+        if let Some(path) = file_path(&request.url) {
+            return match self.1.read(&path, LastLink::Follow) {
+                Ok(path) => Response::from_file(request, File::open(&*path)),
+                Err(error) if is_refusal(&error) => {
+                    Err(request.error(ErrorKind::Refused(error.to_string())))
+                }
+                Err(error) => Response::from_file(
+                    request,
+                    Err(match error.kind() {
+                        nix_exec_base::ErrorKind::Io(kind) => io::Error::new(kind, error),
+                        _ => error.into(),
+                    }),
+                ),
+            };
         }
         let (method, first_url) = (request.method.clone(), request.url.clone());
         let error = |kind| Error::new(&method, &first_url, kind);
@@ -291,6 +340,7 @@ impl Client {
     }
 
     fn send_once(&self, request: &Request, to: &Location) -> Result<Answer, ErrorKind> {
+        self.1.connect(to.host(), to.port()).map_err(|it| ErrorKind::Refused(it.to_string()))?;
         let agent = self.0.agents.for_location(to, &self.0.settings, &self.0.options)?;
         let mut head = http::Request::builder().method(&*request.method).uri(to.uri());
         for (name, value) in &request.headers {
@@ -331,6 +381,10 @@ impl Client {
         });
         found.map(String::into_bytes).or(own)
     }
+}
+
+fn is_refusal(error: &nix_exec_base::Error) -> bool {
+    error.kind() == nix_exec_base::ErrorKind::Refused
 }
 
 type Answer = http::Response<ureq::Body>;

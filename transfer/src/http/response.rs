@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
 
 use ureq::http::HeaderMap;
 
@@ -49,10 +48,10 @@ impl Response {
         }
     }
 
-    pub(super) fn from_file(request: Request, path: &Path) -> Result<Self, Error> {
+    pub(super) fn from_file(request: Request, file: io::Result<File>) -> Result<Self, Error> {
         let mut headers = HeaderMap::new();
         let nothing = || Box::new(io::empty());
-        let (status, body): (_, Box<dyn Read + Send>) = match (&*request.method, File::open(path)) {
+        let (status, body): (_, Box<dyn Read + Send>) = match (&*request.method, file) {
             ("GET" | "HEAD", Err(error)) if error.kind() == io::ErrorKind::NotFound => {
                 (404, nothing())
             }

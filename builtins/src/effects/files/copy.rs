@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use super::draft::beside;
 use crate::effects::data::Text;
 use crate::effects::request::{Reply, Services};
-use crate::world::{Link, SystemResult};
+use crate::world::{Kind, Link, SystemResult};
 
 /// So much is copied between two looks at the cancellation, and without a thread of its own.
 const PIECE: u64 = 4 << 20;
@@ -30,13 +30,28 @@ pub(super) fn copy(services: &Services, from: Text, to: Text) -> Result<Reply<()
     let (source, status) = services.find(&from, last)?.cannot("copy", from.as_path())?;
     services.refuse_store_path(&to, if status.is_dir() { Link::Follow } else { Link::Keep })?;
     let is_quick = !status.is_dir() && status.len() < PIECE;
+    let (guard, is_merged) = (&services.resources.guard, status.is_dir() && to.as_path().is_dir());
+    let source = guard.entry(Kind::Read, &source).cannot("copy", from.as_path())?;
+    let doing = format!("copy '{from}' to");
+    let place = match is_merged {
+        true => to.as_path().canonicalize().and_then(|to| guard.file(Kind::Write, &to)),
+        false
+            if !status.is_dir()
+                && (to.ends_with(b"/")
+                    || to.as_path().symlink_metadata().is_ok_and(|it| it.is_dir())) =>
+        {
+            Err(io::Error::other("that is a folder; give the copy's own name"))
+        }
+        false => guard.entry(Kind::Write, to.as_path()),
+    };
+    let place = place.cannot(&doing, to.as_path())?;
     let work = move |cancel: &Cancel| {
         let copier = Copier { added: if is_from_store { 0o200 } else { 0 }, cancel };
         let done = match status.is_dir() {
-            true => copier.tree(&source, to.as_path()),
-            false => copier.single(&source, to.as_path()),
+            true => copier.tree(&source, &place, is_merged),
+            false => copier.single(&source, &place),
         };
-        done.cannot(&format!("copy '{from}' to"), to.as_path())
+        done.cannot(&doing, to.as_path())
     };
     if is_quick { work(&Cancel::default()).map(Reply::Now) } else { Ok(Reply::later(work)) }
 }
@@ -49,11 +64,6 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     fn single(&self, from: &Path, to: &Path) -> io::Result<()> {
-        if to.as_os_str().as_bytes().ends_with(b"/")
-            || to.symlink_metadata().is_ok_and(|it| it.is_dir())
-        {
-            return Err(io::Error::other("that is a folder; give the copy's own name"));
-        }
         let from = Cursor::new(from)?;
         let status = from.status()?;
         let make = |draft: &Path| {
@@ -66,12 +76,11 @@ impl Copier<'_> {
         Ok(beside(to, make)?.persist(to)?)
     }
 
-    fn tree(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let is_there = to.is_dir();
+    fn tree(&self, from: &Path, to: &Path, is_there: bool) -> io::Result<()> {
         if !is_there && to.symlink_metadata().is_ok() {
             return Err(Errno::NOTDIR.into());
         }
-        let to = if is_there { to.canonicalize()? } else { to.components().as_path().into() };
+        let to = PathBuf::from(if is_there { to } else { to.components().as_path() });
         let neighbour = if is_there { to.join("entry") } else { to.clone() };
         let (_, draft) = beside(&neighbour, |it| Ok(rustix::fs::mkdir(it, Mode::RWXU)?))?.keep()?;
         let draft = Scaffold(draft);

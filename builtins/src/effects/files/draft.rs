@@ -15,12 +15,14 @@ use rustix::io::{Errno, ioctl_fionbio};
 use tempfile::NamedTempFile;
 
 use crate::effects::wait::Waiter;
-use crate::world::SystemResult;
+use crate::world::{Guard, Kind, Pinned, SystemResult};
 
 /// A new file that is to take another's place. Dropping it removes it.
 pub(crate) struct Draft {
     file: NamedTempFile,
-    place: PathBuf,
+    place: Pinned,
+    /// For messages.
+    name: PathBuf,
 }
 
 impl Draft {
@@ -28,14 +30,15 @@ impl Draft {
     ///
     /// The file keeps its mode unless one is given, and its owner where that is allowed; a symbolic
     /// link to it stays one.
-    pub fn replacing(path: &Path, mode: Option<u32>) -> Result<Option<Self>> {
+    pub fn replacing(guard: &Guard, path: &Path, mode: Option<u32>) -> Result<Option<Self>> {
         let old = path.metadata().ok();
         if is_stream(path, old.as_ref()) {
             return Ok(None);
         }
         let mode = mode.or(old.as_ref().map(MetadataExt::mode));
         let make = || -> io::Result<Self> {
-            let (place, mut options) = (behind_links(path)?, File::options());
+            let (name, mut options) = (behind_links(path)?, File::options());
+            let place = guard.entry(Kind::Write, &name)?;
             options.write(true).create_new(true).mode(mode.map_or(0o666, |mode| mode & 0o600));
             let file = beside(&place, |temporary| options.open(temporary))?;
             if let Some(old) = old {
@@ -44,7 +47,7 @@ impl Draft {
             if let Some(mode) = mode {
                 file.as_file().set_permissions(Permissions::from_mode(mode))?;
             }
-            Ok(Self { file, place })
+            Ok(Self { file, place, name })
         };
         make().map(Some).cannot("write", path)
     }
@@ -54,7 +57,7 @@ impl Draft {
     }
 
     pub fn publish(self) -> Result<()> {
-        self.file.persist(&self.place).map(drop).cannot("write", &self.place)
+        self.file.persist(&self.place).map(drop).cannot("write", &self.name)
     }
 }
 

@@ -12,8 +12,9 @@ use nix_exec_store::fs::walk::{Visit, Walk};
 use rustix::fs::FileType;
 
 use crate::effects::data::Text;
+use crate::effects::permission::Need;
 use crate::effects::request::{Reply, Services};
-use crate::world::{Link, SystemResult, is_absence, os_path};
+use crate::world::{Guard, Kind, Link, SystemResult, is_absence, is_refusal, os_path};
 
 /// The most alternatives that braces may make, and the most names in each.
 const LIMIT: usize = 1024;
@@ -22,16 +23,15 @@ pub(super) fn glob(services: &Services, pattern: Text) -> Result<Reply<Vec<Text>
     let mut searches = Vec::new();
     for pattern in alternatives(&pattern)?.into_iter().filter(|it| !it.is_empty()) {
         // The folder that it starts from may be in a diverted store.
-        let plain = &pattern[..pattern.find_byteset(b"*?[\\").unwrap_or(pattern.len())];
-        let start = plain.rfind_byte(b'/').map_or(0, |slash| slash + 1);
-        let folder = if start == 0 { b"." } else { &pattern[..start] };
+        let (folder, start) = start_of(&pattern);
         match services.find(folder, Link::Follow)? {
             Err(error) if is_absence(&error) => {}
             found => searches.push((found.cannot("list", os_path(folder))?.0, start, pattern)),
         }
     }
+    let guard = services.resources.guard.clone();
     Ok(Reply::later(move |cancel| {
-        let mut search = Search { found: BTreeSet::new(), cancel };
+        let mut search = Search { found: BTreeSet::new(), cancel, guard: &guard };
         for (real, start, pattern) in searches {
             let mut parts = Vec::from_iter(pattern[start..].split_str("/"));
             parts.dedup_by(|next, last| {
@@ -41,6 +41,22 @@ pub(super) fn glob(services: &Services, pattern: Text) -> Result<Reply<Vec<Text>
         }
         Ok(search.found.into_iter().collect())
     }))
+}
+
+/// The folder that a search starts from, and where the rest of its pattern does.
+fn start_of(pattern: &[u8]) -> (&[u8], usize) {
+    let plain = &pattern[..pattern.find_byteset(b"*?[\\").unwrap_or(pattern.len())];
+    let start = plain.rfind_byte(b'/').map_or(0, |slash| slash + 1);
+    (if start == 0 { b"." } else { &pattern[..start] }, start)
+}
+
+pub(super) fn needs(pattern: &[u8]) -> Vec<Need> {
+    let mut patterns = alternatives(pattern).unwrap_or_default();
+    // What has braces is also taken as it is, where that is granted.
+    if patterns.len() > 1 {
+        patterns.remove(pattern);
+    }
+    patterns.iter().map(|it| Need::read(&Text(start_of(it).0.into()))).collect()
 }
 
 /// What `{a,b}` stands for, and the pattern as it is, since a name may have braces.
@@ -74,6 +90,8 @@ fn alternatives(pattern: &[u8]) -> Result<BTreeSet<Vec<u8>>> {
 struct Search<'a> {
     found: BTreeSet<Text>,
     cancel: &'a Cancel,
+    /// What it refuses is passed over.
+    guard: &'a Guard,
 }
 
 impl Search<'_> {
@@ -82,7 +100,8 @@ impl Search<'_> {
         let shown = if name.is_empty() { ".".as_ref() } else { os_path(name) };
         match *parts {
             [] | [b""] => {
-                self.found.extend((!name.is_empty() && real.is_dir()).then(|| Text(name.into())));
+                let is_folder = self.guard.file(Kind::Read, real).is_ok_and(|it| it.is_dir());
+                self.found.extend((!name.is_empty() && is_folder).then(|| Text(name.into())));
                 Ok(())
             }
             [b"", ref rest @ ..] => self.within(real, name, rest),
@@ -94,7 +113,9 @@ impl Search<'_> {
             }
             [part, ref rest @ ..] => {
                 let real = real.join(os_path(part));
-                match if_there(real.symlink_metadata()).cannot("look in", shown)? {
+                let status =
+                    self.guard.entry(Kind::Read, &real).and_then(|it| it.symlink_metadata());
+                match if_there(status).cannot("look in", shown)? {
                     Some(_) => self.matched(real, [name, part].concat(), rest),
                     None => Ok(()),
                 }
@@ -119,7 +140,10 @@ impl Search<'_> {
         part: &[u8],
         rest: &[&[u8]],
     ) -> Result<()> {
-        let root = real.join(".");
+        let Some(folder) = if_there(self.guard.file(Kind::Read, real)).cannot("list", real)? else {
+            return Ok(());
+        };
+        let root = folder.join(".");
         let Some(mut walk) = if_there(Walk::new(&root)).cannot("list", real)? else {
             return Ok(());
         };
@@ -142,13 +166,13 @@ impl Search<'_> {
     }
 }
 
-/// Also `None` for a link that goes round in circles.
+/// Also `None` for a link that goes round in circles, or to what is not granted.
 fn if_there<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     let is_loop = |error: &io::Error| {
         rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::LOOP)
     };
     match result {
-        Err(error) if is_absence(&error) || is_loop(&error) => Ok(None),
+        Err(error) if is_absence(&error) || is_loop(&error) || is_refusal(&error) => Ok(None),
         other => other.map(Some),
     }
 }

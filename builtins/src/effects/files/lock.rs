@@ -15,8 +15,9 @@ use serde::Serialize;
 
 use crate::effects::data::Text;
 use crate::effects::held::{Held, holding};
+use crate::effects::permission::Need;
 use crate::effects::request::{Crossing, Definition, Reply, Request, Services, define, functions};
-use crate::world::{Link, SystemResult};
+use crate::world::{Guard, Link, SystemResult};
 
 pub(super) const WITH_LOCK: Definition = Definition {
     effect: Effect::binary("withLock", |ev, path, io| {
@@ -39,10 +40,17 @@ impl Request for Acquire {
     const NAME: &'static str = "withLock";
     type Response = Held;
 
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::write(&self.path)]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Held>> {
         services.refuse_store_path(&self.path, Link::Follow)?;
+        let guard = services.resources.guard.clone();
         Ok(Reply::after(
-            move |cancel| lock(self.path.as_path(), cancel).cannot("lock", self.path.as_path()),
+            move |cancel| {
+                lock(&guard, self.path.as_path(), cancel).cannot("lock", self.path.as_path())
+            },
             |services, lock| Ok(Reply::Now(services.holdings.add(lock))),
         ))
     }
@@ -58,8 +66,8 @@ impl Drop for Lock {
 }
 
 /// Nothing can wake a thread that waits in the kernel, so this one asks again and again.
-fn lock(path: &Path, cancel: &Cancel) -> io::Result<Lock> {
-    let open = |flags| {
+fn lock(guard: &Guard, path: &Path, cancel: &Cancel) -> io::Result<Lock> {
+    let open = |path: &Path, flags| {
         rustix::fs::open(
             path,
             flags | OFlags::CLOEXEC | OFlags::NONBLOCK,
@@ -68,10 +76,11 @@ fn lock(path: &Path, cancel: &Cancel) -> io::Result<Lock> {
     };
     let mut pause = Duration::from_micros(500);
     loop {
+        let pinned = guard.file_to_make(path)?;
         // NFS locks only what is open for writing.
-        let file = File::from(match open(OFlags::RDWR | OFlags::CREATE) {
+        let file = File::from(match open(&pinned, OFlags::RDWR | OFlags::CREATE) {
             Err(error @ (Errno::ISDIR | Errno::ACCESS | Errno::ROFS)) => {
-                open(OFlags::RDONLY).or(Err(error))?
+                open(&pinned, OFlags::RDONLY).or(Err(error))?
             }
             other => other?,
         });

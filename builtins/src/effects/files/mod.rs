@@ -17,11 +17,12 @@ use nix_exec_io_monad::{Action, Effect, bracket};
 use serde::{Deserialize, Serialize};
 
 use super::data::{Response, Text, responses};
+use super::permission::Need;
 use super::request::{Crossing, Definition, Reply, Request, Services, define, functions};
 use crate::impure::files::{listing, type_name};
 use crate::pure::arguments::{only, optional};
 use crate::pure::encoding::{decoded, utf16_hint};
-use crate::world::{IO, IntoEval, Link, SystemResult, is_absence};
+use crate::world::{Guard, IO, IntoEval, Kind, Link, Resources, SystemResult, is_absence};
 pub(super) use draft::{Draft, open_to_read, open_to_read_waiting, open_to_write};
 use draft::{beside, is_stream};
 use mode::Mode;
@@ -57,9 +58,9 @@ pub(super) static EFFECTS: &[Definition] = &[
 ];
 
 /// Defines requests whose arguments are all texts. Each is its type, its name in `lib.io`, its
-/// fields, its response, whether it makes drafts, and its handler.
+/// fields, its response, whether it makes drafts, what it needs, and its handler.
 macro_rules! requests {
-    ($($type:ident $name:literal ($($field:ident),*) -> $response:ty $([$drafts:ident])? = |$services:pat_param| $body:expr;)*) => {$(
+    ($($type:ident $name:literal ($($field:ident),*) -> $response:ty $([$drafts:ident])?, needs $needs:tt $(:: $function:ident $arguments:tt)? = |$services:pat_param| $body:expr;)*) => {$(
         #[derive(Serialize)]
         struct $type { $($field: Text),* }
 
@@ -69,6 +70,12 @@ macro_rules! requests {
             const NAME: &'static str = $name;
             $(const $drafts: bool = true;)?
             type Response = $response;
+
+            #[allow(unused_variables)]
+            fn needs(&self) -> Vec<Need> {
+                let Self { $($field),* } = self;
+                Vec::from($needs $(:: $function $arguments)?)
+            }
 
             fn handle(self, services: &Services) -> Result<Reply<$response>> {
                 let (Self { $($field),* }, $services) = (self, services);
@@ -84,52 +91,63 @@ struct Entries(Vec<(Text, String)>);
 responses! { Entries: |it, ev| listing(ev, it.0.into_iter().map(|(name, kind)| (name.0, kind))); }
 
 requests! {
-    ReadFile "readFile" (path) -> Text = |it| read(it, path, Ok);
-    ReadText "readText" (path) -> Text = |it| read(it, path, |bytes| {
+    ReadFile "readFile" (path) -> Text, needs [Need::read(path)] = |it| read(it, path, Ok);
+    ReadText "readText" (path) -> Text, needs [Need::read(path)] = |it| read(it, path, |bytes| {
         let text = decoded(bytes);
         match utf16_hint(&text) {
             Some(hint) => Err(io::Error::other(hint)),
             None => Ok(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).replace("\r\n", "\n")),
         }
     });
-    Glob "glob" (pattern) -> Vec<Text> = |it| glob::glob(it, pattern);
-    Stat "stat" (path) -> Option<Status> = |it| match it.find(&path, Link::Keep)? {
+    Glob "glob" (pattern) -> Vec<Text>, needs glob::needs(pattern) = |it| glob::glob(it, pattern);
+    Stat "stat" (path) -> Option<Status>, needs [looking_at(path)] = |it| match it.status(&path)? {
         Err(error) if is_absence(&error) => Ok(Reply::Now(None)),
-        found => found.and_then(Status::of).map(Some).map(Reply::Now).cannot("look at", path.as_path()),
+        found => found.map(Some).map(Reply::Now).cannot("look at", path.as_path()),
     };
-    RealPath "realPath" (path) -> Text = |it| {
+    RealPath "realPath" (path) -> Text, needs [Need::read(path)] = |it| {
         it.find(&path, Link::Follow)?.cannot("resolve", path.as_path())?;
         Ok(Reply::Now(Text(it.resources.resolve(&it.absolute(&path)?, Link::Follow)?)))
     };
-    CopyFiles "copy" (from, to) -> () [MAKES_DRAFTS] = |it| copy::copy(it, from, to);
-    ReadDir "readDir" (path) -> Entries = |it| {
-        let entries = it.find(&path, Link::Follow)?.and_then(|(real, _)| it.resources.machine.read_dir(&real));
+    CopyFiles "copy" (from, to) -> () [MAKES_DRAFTS], needs [looking_at(from), changing(to)] = |it| {
+        copy::copy(it, from, to)
+    };
+    ReadDir "readDir" (path) -> Entries, needs [Need::read(path)] = |it| {
+        let Resources { machine, guard, .. } = &*it.resources;
+        let entries = it.find(&path, Link::Follow)?.and_then(|(real, _)| machine.read_dir(&guard.file(Kind::Read, &real)?));
         let entries = entries.cannot("list", path.as_path())?.into_iter();
         Ok(Reply::Now(Entries(entries.map(|(name, kind)| (Text(name), type_name(kind).into())).collect())))
     };
-    PathExists "pathExists" (path) -> bool = |it| match it.find(&path, Link::Keep)? {
+    PathExists "pathExists" (path) -> bool, needs [looking_at(path)] = |it| match it.status(&path)? {
         Err(error) if is_absence(&error) => Ok(Reply::Now(false)),
         status => status.cannot("look for", path.as_path()).and(Ok(Reply::Now(true))),
     };
-    WriteFile "writeFile" (path, contents) -> () [MAKES_DRAFTS] = |it| write(it, path, contents, None);
-    AppendFile "appendFile" (path, contents) -> () = |it| {
+    WriteFile "writeFile" (path, contents) -> () [MAKES_DRAFTS], needs [Need::write(path)] = |it| {
+        write(it, path, contents, None)
+    };
+    AppendFile "appendFile" (path, contents) -> (), needs [Need::write(path)] = |it| {
         it.refuse_store_path(&path, Link::Follow)?;
-        append(path, contents)
+        append(it, path, contents)
     };
-    // `create_dir_all` alone takes the empty path for a folder that is there.
-    Mkdir "mkdir" (path) -> () = |it| change(it, &path, "make the folder", |path| {
-        fs::create_dir_all(path).and_then(|()| path.metadata().map(drop))
-    });
-    Remove "remove" (path) -> () = |it| change(it, &path, "remove", |path| match fs::remove_file(path) {
-        Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(path),
-        outcome => outcome,
-    });
-    RemoveTree "removeTree" (path) -> () = |it| remove_tree(it, &path);
-    Rename "rename" (from, to) -> () = |it| {
+    Mkdir "mkdir" (path) -> (), needs [changing(&Text::of(missing(path).last().unwrap_or(path.as_path())))] = |it| {
+        it.refuse_store_path(&path, Link::Keep)?;
+        make_folders(&it.resources.guard, &path).cannot("make the folder", path.as_path()).map(Reply::Now)
+    };
+    Remove "remove" (path) -> (), needs [changing(path)] = |it| {
+        change(it, &path, "remove", |path| match fs::remove_file(path) {
+            Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(path),
+            outcome => outcome,
+        })
+    };
+    RemoveTree "removeTree" (path) -> (), needs [changing(path)] = |it| remove_tree(it, &path);
+    // What is moved may become readable.
+    Rename "rename" (from, to) -> (), needs [looking_at(from), changing(from), changing(to)] = |it| {
         it.refuse_store_path(&from, Link::Keep)?;
-        change(it, &to, &format!("rename '{from}' to"), |to| fs::rename(from.as_path(), to))
+        change(it, &to, &format!("rename '{from}' to"), |to| {
+            it.resources.guard.entry(Kind::Read, from.as_path())?;
+            fs::rename(it.resources.guard.entry(Kind::Write, from.as_path())?, to)
+        })
     };
-    Symlink "symlink" (target, link) -> () [MAKES_DRAFTS] = |it| {
+    Symlink "symlink" (target, link) -> () [MAKES_DRAFTS], needs [changing(link)] = |it| {
         let done = change(it, &link, "make the link", |link| {
             let made = beside(link, |temporary| std::os::unix::fs::symlink(target.as_path(), temporary))?;
             Ok(made.persist(link)?)
@@ -141,11 +159,38 @@ requests! {
         }
         Ok(done)
     };
-    MakeTempDir "withTempDir" () -> Text = |_| {
+    MakeTempDir "withTempDir" () -> Text, needs [Need::write(&Text::of(std::env::temp_dir()))] = |it| {
         let mut builder = tempfile::Builder::new();
         let folder = builder.prefix("nix-exec-").permissions(fs::Permissions::from_mode(0o700)).tempdir();
-        Ok(Reply::Now(Text::of(folder.cannot("make a folder in", std::env::temp_dir())?.keep())))
+        let folder = folder.cannot("make a folder in", std::env::temp_dir())?.keep();
+        [Kind::Read, Kind::Write].into_iter().for_each(|kind| it.resources.guard.adopt(kind, &folder));
+        Ok(Reply::Now(Text::of(folder)))
     };
+}
+
+/// To know what is at `path`, be it a link.
+fn looking_at(path: &Text) -> Need {
+    Need::Read(path.clone(), Link::Keep)
+}
+
+/// To make, replace or remove what is at `path`, be it a link.
+fn changing(path: &Text) -> Need {
+    Need::Write(path.clone(), Link::Keep)
+}
+
+/// Those of a folder and its parents that are not there, innermost first.
+fn missing(path: &Text) -> impl Iterator<Item = &Path> {
+    path.as_path().ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists())
+}
+
+fn make_folders(guard: &Guard, path: &Text) -> io::Result<()> {
+    for folder in Vec::from_iter(missing(path)).into_iter().rev() {
+        match guard.entry(Kind::Write, folder).and_then(fs::create_dir) {
+            Err(_) if folder.is_dir() => {}
+            made => made?,
+        }
+    }
+    if path.as_path().metadata()?.is_dir() { Ok(()) } else { Err(rustix::io::Errno::EXIST.into()) }
 }
 
 #[derive(Serialize)]
@@ -177,6 +222,10 @@ impl Request for WriteFileWith {
     const MAKES_DRAFTS: bool = true;
     type Response = ();
 
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::write(&self.path)]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         write(services, self.path, self.contents, self.mode)
     }
@@ -186,12 +235,18 @@ impl Request for Chmod {
     const NAME: &'static str = "chmod";
     type Response = ();
 
+    fn needs(&self) -> Vec<Need> {
+        // The standard streams may be written, but not changed.
+        vec![Need::write(&self.path), changing(&self.path)]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         services.refuse_store_path(&self.path, Link::Follow)?;
         let path = self.path.as_path();
-        let changed = path.metadata().and_then(|old| {
+        let changed = services.resources.guard.file(Kind::Write, path).and_then(|file| {
+            let old = file.metadata()?;
             fs::set_permissions(
-                path,
+                file,
                 fs::Permissions::from_mode(self.mode.apply(old.mode(), old.is_dir())),
             )
         });
@@ -211,7 +266,8 @@ struct Status {
 }
 
 impl Status {
-    fn of((real, status): (PathBuf, fs::Metadata)) -> io::Result<Self> {
+    fn of(real: &Path) -> io::Result<Self> {
+        let status = real.symlink_metadata()?;
         Ok(Self {
             r#type: type_name(status.file_type().into()).into(),
             size: status.size().cast_signed(),
@@ -256,6 +312,12 @@ impl Services {
         })
     }
 
+    fn status(&self, path: &[u8]) -> Result<io::Result<Status>> {
+        self.resources.access(&self.absolute(path)?, Link::Keep, |real| {
+            Status::of(&self.resources.guard.entry(Kind::Read, real)?)
+        })
+    }
+
     fn is_in_store(&self, path: &Text, last: Link) -> Result<bool> {
         // Links that go round in circles are for the operation itself to complain of.
         let resolved = self.resources.resolve(&self.absolute(path)?, last).unwrap_or_default();
@@ -286,7 +348,8 @@ fn change(
     how: impl FnOnce(&Path) -> io::Result<()>,
 ) -> Result<Reply<()>> {
     services.refuse_store_path(path, Link::Keep)?;
-    how(path.as_path()).cannot(verb, path.as_path()).map(Reply::Now)
+    let entry = services.resources.guard.entry(Kind::Write, path.as_path());
+    entry.and_then(|entry| how(&entry)).cannot(verb, path.as_path()).map(Reply::Now)
 }
 
 fn remove_tree(services: &Services, path: &Text) -> Result<Reply<()>> {
@@ -297,7 +360,12 @@ fn remove_tree(services: &Services, path: &Text) -> Result<Reply<()>> {
         let path = path.display();
         return Err(IO.error(format!("refusing to remove '{path}', which does not end in a name")));
     }
-    nix_exec_store::fs::remove_tree(path).failing_as(IO).map(Reply::Now)
+    match services.resources.guard.entry(Kind::Write, path) {
+        Err(error) if is_absence(&error) => Ok(Reply::Now(())),
+        entry => nix_exec_store::fs::remove_tree(&entry.cannot("remove", path)?)
+            .failing_as(IO)
+            .map(Reply::Now),
+    }
 }
 
 fn read(
@@ -306,6 +374,7 @@ fn read(
     convert: fn(Vec<u8>) -> io::Result<Vec<u8>>,
 ) -> Result<Reply<Text>> {
     let (real, status) = services.find(&path, Link::Follow)?.cannot("read", path.as_path())?;
+    let real = services.resources.guard.file(Kind::Read, &real).cannot("read", path.as_path())?;
     perhaps_blocking(!status.is_file(), move || {
         fs::read(real).and_then(convert).map(Text).cannot("read", path.as_path())
     })
@@ -313,18 +382,20 @@ fn read(
 
 fn write(services: &Services, path: Text, contents: Text, mode: Option<u32>) -> Result<Reply<()>> {
     services.refuse_store_path(&path, Link::Follow)?;
-    let Some(draft) = Draft::replacing(path.as_path(), mode)? else {
-        return append(path, contents);
+    let Some(draft) = Draft::replacing(&services.resources.guard, path.as_path(), mode)? else {
+        return append(services, path, contents);
     };
     draft.file().write_all(&contents).cannot("write", path.as_path())?;
     draft.publish().map(Reply::Now)
 }
 
-fn append(path: Text, contents: Text) -> Result<Reply<()>> {
+fn append(services: &Services, path: Text, contents: Text) -> Result<Reply<()>> {
+    let file =
+        services.resources.guard.file_to_make(path.as_path()).cannot("write", path.as_path())?;
     perhaps_blocking(
         is_stream(path.as_path(), path.as_path().metadata().ok().as_ref()),
         move || {
-            let file = File::options().create(true).append(true).open(path.as_path());
+            let file = File::options().create(true).append(true).open(file);
             file.and_then(|mut file| file.write_all(&contents)).cannot("write", path.as_path())
         },
     )

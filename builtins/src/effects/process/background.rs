@@ -2,6 +2,7 @@
 
 use std::io::{self, PipeReader};
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
@@ -17,6 +18,7 @@ use super::running::{Captured, Ended, Family, Running};
 use super::start::{Prepared, no_descriptor};
 use crate::effects::data::record;
 use crate::effects::held::{Held, holding};
+use crate::effects::permission::Need;
 use crate::effects::request::{Crossing, Definition, Reply, Request, Services, define, functions};
 use crate::effects::wait::Waiter;
 use crate::pure::arguments::{required, text};
@@ -51,6 +53,8 @@ pub(crate) struct Background {
     /// Comes to its end when there is an outcome.
     done: PipeReader,
     stop: Cancel,
+    /// The script has its outcome, or has sent it a signal.
+    is_noticed: AtomicBool,
     watcher: Option<JoinHandle<()>>,
 }
 
@@ -63,13 +67,27 @@ impl Background {
             _ = slot.set(running.finish(&cancel).map_err(|error| error.to_string()));
             drop(undone);
         });
-        Ok(Self { family, outcome, done, stop, watcher: Some(watcher.map_err(no_descriptor)?) })
+        Ok(Self {
+            family,
+            outcome,
+            done,
+            stop,
+            is_noticed: false.into(),
+            watcher: Some(watcher.map_err(no_descriptor)?),
+        })
+    }
+
+    /// How it has failed by itself, if the script cannot know.
+    pub fn unnoticed_failure(&self) -> Option<Error> {
+        let outcome = self.outcome.get().filter(|_| !self.is_noticed.load(Relaxed))?;
+        outcome.clone().ok()?.check().err()
     }
 
     pub fn wait(&self, cancel: &Cancel) -> Result<Ended> {
         let waiter = Waiter::new(cancel).map_err(no_descriptor)?;
         loop {
             if let Some(outcome) = self.outcome.get() {
+                self.is_noticed.store(true, Relaxed);
                 return outcome.clone().map_err(|message| IO.error(message));
             }
             waiter.wait(&[(self.done.as_fd(), PollFlags::IN)], None).map_err(no_descriptor)?;
@@ -111,6 +129,10 @@ impl Request for Start {
     const NAME: &'static str = "withProcess";
     type Response = Started;
 
+    fn needs(&self) -> Vec<Need> {
+        self.0.needs()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Started>> {
         let prepared = Prepared::new(services, self.0)?;
         let start = |cancel: &Cancel| {
@@ -130,6 +152,10 @@ impl Request for Wait {
     const NAME: &'static str = "wait";
     type Response = Captured;
 
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Captured>> {
         let process = services.holdings.get::<Background>(&self.0)?;
         Ok(Reply::later(move |cancel| Ok(process.wait(cancel)?.captured)))
@@ -140,6 +166,10 @@ impl Request for Kill {
     const NAME: &'static str = "kill";
     type Response = ();
 
+    fn needs(&self) -> Vec<Need> {
+        Vec::new()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         let name = self.signal.strip_prefix("SIG").unwrap_or(&self.signal);
         let Some(&(_, signal)) = SIGNALS.iter().find(|it| it.0 == name) else {
@@ -149,7 +179,9 @@ impl Request for Kill {
                 self.signal
             )));
         };
-        let sent = services.holdings.get::<Background>(&self.process)?.family.signal(signal);
+        let process = services.holdings.get::<Background>(&self.process)?;
+        process.is_noticed.fetch_or(process.outcome.get().is_none(), Relaxed);
+        let sent = process.family.signal(signal);
         sent.map(Reply::Now)
             .map_err(|error| IO.error(format!("cannot send SIG{name}: {}", reason(error))))
     }

@@ -7,6 +7,7 @@ use nix_exec_evaluator::{Attrs, Error, Result, ResultExt, Value, View, nearest};
 use serde::Serialize;
 
 use crate::effects::data::Text;
+use crate::effects::permission::Need;
 use crate::effects::request::Arguments;
 use crate::pure::arguments::{only, optional, required};
 
@@ -62,6 +63,19 @@ impl Command {
 
     pub fn sinks(&self) -> impl Iterator<Item = &Sink> {
         self.stdout.iter().chain(self.stages.iter().flat_map(|stage| &stage.stderr))
+    }
+
+    pub fn needs(&self) -> Vec<Need> {
+        let mut needs = Vec::from_iter(self.stages.iter().map(|it| Need::Run(it.sought())));
+        if let Some(Source::File(file)) = &self.stdin {
+            needs.push(Need::read(file));
+        }
+        for sink in self.sinks() {
+            if let Sink::File(file) | Sink::Append(file) = sink {
+                needs.push(Need::write(file));
+            }
+        }
+        needs
     }
 
     pub fn captures(&self) -> bool {

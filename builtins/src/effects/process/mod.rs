@@ -16,10 +16,12 @@ use nix_exec_io_monad::die_of;
 use serde::Serialize;
 
 use super::data::Text;
+use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::world::{IntoEval, SystemResult};
 pub(super) use background::Background;
 pub(super) use command::{Command, Sink};
+pub(super) use program::Program;
 use running::{Captured, Ended};
 pub(super) use start::Prepared;
 
@@ -47,6 +49,10 @@ impl Request for Run {
     const NAME: &'static str = "run";
     type Response = Option<Captured>;
 
+    fn needs(&self) -> Vec<Need> {
+        self.0.needs()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Self::Response>> {
         let captures = self.0.captures();
         run(Prepared::new(services, self.0)?, move |it| Ok(captures.then_some(it.check()?)))
@@ -60,6 +66,10 @@ impl Request for Capture {
     const NAME: &'static str = "capture";
     type Response = Captured;
 
+    fn needs(&self) -> Vec<Need> {
+        self.0.needs()
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Captured>> {
         run(Prepared::new(services, self.0)?, |ended| Ok(ended.captured))
     }
@@ -71,6 +81,10 @@ struct Output(Command);
 impl Request for Output {
     const NAME: &'static str = "output";
     type Response = Text;
+
+    fn needs(&self) -> Vec<Need> {
+        self.0.needs()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
         run(Prepared::new(services, self.0)?, |ended| {
@@ -88,7 +102,12 @@ struct Exec(Command);
 
 impl Request for Exec {
     const NAME: &'static str = "exec";
+    const MAY_REPLACE_US: bool = true;
     type Response = ();
+
+    fn needs(&self) -> Vec<Need> {
+        self.0.needs()
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         exec(services, self.0)
@@ -104,8 +123,12 @@ impl Request for Which {
     const NAME: &'static str = "which";
     type Response = Option<Text>;
 
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::Run(Program::named(self.name.clone()))]
+    }
+
     fn handle(self, services: &Services) -> Result<Reply<Option<Text>>> {
-        let found = services.which(self.name.as_path(), &services.search_path(), "".as_ref())?;
+        let found = Program::named(self.name.clone()).find(services)?;
         let absolute = found.map(std::path::absolute).transpose();
         Ok(Reply::Now(absolute.cannot("find", self.name.as_path())?.map(Text::of)))
     }

@@ -1,8 +1,8 @@
 //! Finds a stage's program, and the view of the store that it must run in.
 
-use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use nix_exec_base::reason;
@@ -16,15 +16,31 @@ use super::command::Stage;
 use super::reexec::HISTORY;
 use crate::effects::data::Text;
 use crate::effects::request::Services;
-use crate::world::{IntoEval, Link, PROCESS, STORE, os_path};
+use crate::world::{Fence, IntoEval, Link, PROCESS, STORE, os_path};
 
-impl Services {
-    /// The first file that may be run under `name`, from the folder `cwd`.
-    pub(super) fn which(&self, name: &Path, path: &OsStr, cwd: &Path) -> Result<Option<PathBuf>> {
-        let is_bare = !name.as_os_str().as_bytes().contains(&b'/');
-        for folder in std::env::split_paths(if is_bare { path } else { "".as_ref() }) {
-            let file = cwd.join(folder).join(name);
-            if let Ok((real, status)) = self.find(file.as_os_str().as_bytes(), Link::Follow)?
+/// A program that is yet to be found.
+pub(crate) struct Program {
+    pub name: Text,
+    /// The `PATH` to search, if not ours.
+    path: Option<Text>,
+    pub cwd: PathBuf,
+}
+
+impl Program {
+    pub fn named(name: Text) -> Self {
+        Self { name, path: None, cwd: PathBuf::new() }
+    }
+
+    /// The first file that may be run under its name.
+    pub fn find(&self, services: &Services) -> Result<Option<PathBuf>> {
+        let ours = || services.resources.machine.variable("PATH".as_ref()).map(Text::of);
+        let path = match self.name.contains(&b'/') {
+            true => Text::default(),
+            false => self.path.clone().or_else(ours).unwrap_or(Text::of("/bin:/usr/bin")),
+        };
+        for folder in std::env::split_paths(&path) {
+            let file = self.cwd.join(folder).join(self.name.as_path());
+            if let Ok((real, status)) = services.find(file.as_os_str().as_bytes(), Link::Follow)?
                 && status.is_file()
                 && rustix::fs::access(real, Access::EXEC_OK).is_ok()
             {
@@ -32,11 +48,6 @@ impl Services {
             }
         }
         Ok(None)
-    }
-
-    /// The `PATH` that commands inherit.
-    pub(super) fn search_path(&self) -> std::ffi::OsString {
-        self.resources.machine.variable("PATH".as_ref()).unwrap_or("/bin:/usr/bin".into())
     }
 }
 
@@ -65,13 +76,22 @@ impl Stage {
 
     /// Fails as starting it would, if that is plain beforehand.
     pub fn check_program(&self, services: &Services) -> Result<()> {
-        let path = match self.env.iter().rfind(|(name, _)| **name == *b"PATH") {
-            Some((_, Some(path))) => OsStr::from_bytes(path).into(),
-            None if !self.clear_env => services.search_path(),
-            _ => return Ok(()),
-        };
-        if services.which(self.program(), &path, self.folder())?.is_some() {
-            return Ok(());
+        let has_path = self.own_path().map_or(!self.clear_env, Option::is_some);
+        if has_path { self.find_program(services).map(drop) } else { Ok(()) }
+    }
+
+    fn own_path(&self) -> Option<&Option<Text>> {
+        self.env.iter().rfind(|(name, _)| **name == *b"PATH").map(|(_, path)| path)
+    }
+
+    pub fn sought(&self) -> Program {
+        let path = self.own_path().cloned().flatten();
+        Program { name: self.argv[0].clone(), path, cwd: self.folder().into() }
+    }
+
+    fn find_program(&self, services: &Services) -> Result<PathBuf> {
+        if let Some(found) = self.sought().find(services)? {
+            return std::path::absolute(found).map_err(|error| self.cannot_run(error));
         }
         let found = self.file().map(|file| services.find(&file, Link::Follow)).transpose()?;
         Err(self.cannot_run(if matches!(found, Some(Ok(_))) {
@@ -131,8 +151,25 @@ impl Stage {
     }
 
     /// All of it but its streams. No shell reads it.
-    pub fn to_std(&self, view: Option<&StoreView>) -> Result<std::process::Command> {
-        let mut command = std::process::Command::new(self.program());
+    pub fn to_std(
+        &self,
+        services: &Services,
+        view: Option<&StoreView>,
+    ) -> Result<std::process::Command> {
+        let (resources, mut command, mut fence) =
+            (&services.resources, std::process::Command::new(self.program()), None);
+        if let Some(permissions) = &resources.guard.0 {
+            // It may get no `PATH`, and must be the program that was granted.
+            let program = self.find_program(services)?;
+            command = std::process::Command::new(&program);
+            command.arg0(self.program());
+            let real = resources.resolve(program.as_os_str().as_bytes(), Link::Follow)?;
+            resources.adopt_store()?;
+            let store = Path::new(resources.dir()?.as_str());
+            let new = Fence::new(permissions, os_path(&real), store, &resources.config().log)
+                .into_eval()?;
+            fence.insert(new).limit_variables(&mut command);
+        }
         command.args(&self.argv[1..]);
         if self.clear_env {
             command.env_clear();
@@ -152,6 +189,7 @@ impl Stage {
             (None, Some(cwd)) => _ = command.current_dir(cwd),
             (None, None) => {}
         }
+        fence.into_iter().for_each(|fence| fence.surround(&mut command));
         Ok(command)
     }
 }

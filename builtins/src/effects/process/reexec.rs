@@ -7,8 +7,10 @@ use nix_exec_evaluator::Result;
 use nix_exec_store::Hash;
 use serde::Serialize;
 
+use super::Program;
 use super::command::{Command, Stage};
 use crate::effects::data::Text;
+use crate::effects::permission::Need;
 use crate::effects::request::{Definition, Reply, Request, Services, define, functions};
 use crate::world::Link;
 
@@ -28,7 +30,12 @@ functions! { Reexec(path) Never = |it| Self { path: it.text(path)? }; }
 
 impl Request for Reexec {
     const NAME: &'static str = "reexec";
+    const MAY_REPLACE_US: bool = true;
     type Response = ();
+
+    fn needs(&self) -> Vec<Need> {
+        vec![Need::Run(Program::named(self.path.clone()))]
+    }
 
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         let (path, mut arguments) = (self.path, std::env::args_os());

@@ -15,7 +15,7 @@ use super::running::{Running, Stream, Tap};
 use crate::effects::data::Text;
 use crate::effects::files::{Draft, open_to_read_waiting, open_to_write};
 use crate::effects::request::Services;
-use crate::world::{IO, Link, SystemResult};
+use crate::world::{Guard, IO, Kind, Link, SystemResult};
 
 /// A command that needs nothing more of the evaluator's thread.
 pub(crate) struct Prepared {
@@ -27,6 +27,7 @@ pub(crate) struct Prepared {
     /// Where captured standard output goes, if not to memory.
     diversion: Option<OwnedFd>,
     needs_view: bool,
+    guard: Guard,
 }
 
 impl Prepared {
@@ -55,9 +56,16 @@ impl Prepared {
             }
             let view = stage.view(services, text)?;
             needs_view |= view.is_some();
-            programs.push(stage.to_std(view.as_ref())?);
+            programs.push(stage.to_std(services, view.as_ref())?);
         }
-        Ok(Self { command, programs, input, diversion: None, needs_view })
+        Ok(Self {
+            command,
+            programs,
+            input,
+            diversion: None,
+            needs_view,
+            guard: services.resources.guard.clone(),
+        })
     }
 
     /// The pipe in which its captured standard output will come.
@@ -94,16 +102,19 @@ impl Prepared {
 
     fn wire(&mut self, cancel: &Cancel) -> Result<Wiring> {
         let stdin = match (&self.command.stdin, &self.input) {
-            (Some(Source::File(name)), Some(real)) => {
-                Some(open_to_read_waiting(real, cancel).cannot("read", name.as_path())?)
-            }
+            (Some(Source::File(name)), Some(real)) => Some(
+                self.guard
+                    .file(Kind::Read, real)
+                    .and_then(|it| open_to_read_waiting(&it, cancel))
+                    .cannot("read", name.as_path())?,
+            ),
             (Some(Source::Text(text)), _) => Some(in_memory(text).map_err(no_descriptor)?),
             _ => None,
         };
         if let Some(stdin) = stdin {
             self.programs[0].stdin(stdin);
         }
-        let mut wiring = Wiring::default();
+        let mut wiring = Wiring { guard: self.guard.clone(), ..Wiring::default() };
         for program in &mut self.programs[1..] {
             let (from, to) = io::pipe().map_err(no_descriptor)?;
             program.stdin(from);
@@ -142,6 +153,7 @@ impl Prepared {
 
 #[derive(Default)]
 struct Wiring {
+    guard: Guard,
     /// For each stage but the last, the pipe to the next.
     outlets: Vec<OwnedFd>,
     taps: Vec<Tap>,
@@ -163,13 +175,15 @@ impl Wiring {
         if let Some((_, fd)) = self.opened.iter().find(|it| it.0 == key) {
             return copy(fd).map(Some);
         }
-        let appending =
-            |file: &Text| open_to_write(file.as_path(), cancel).cannot("write", file.as_path());
+        let appending = |file: &Text| {
+            let pinned = self.guard.file_to_make(file.as_path());
+            pinned.and_then(|it| open_to_write(&it, cancel)).cannot("write", file.as_path())
+        };
         let fd = match sink {
             Sink::Inherit | Sink::Stdout(_) => return Ok(None),
             Sink::Null => appending(&Text::of("/dev/null"))?.into(),
             Sink::Append(file) => appending(file)?.into(),
-            Sink::File(file) => match Draft::replacing(file.as_path(), None)? {
+            Sink::File(file) => match Draft::replacing(&self.guard, file.as_path(), None)? {
                 Some(draft) => {
                     let fd = draft.file().try_clone().map_err(no_descriptor)?;
                     self.drafts.push(draft);

@@ -48,7 +48,8 @@ impl World {
         key: &[u8],
         work: impl FnOnce() -> Result<(T, Option<StorePathSet>)>,
     ) -> Result<T> {
-        let is_wanted = self.settings().eval_cache().into_eval()?;
+        // Under a restriction, checking an entry would look at what may not be granted.
+        let is_wanted = self.settings().eval_cache().into_eval()? && !self.resources.guard.is_on();
         let Some(cache) = DiskCache::named("evaluations", MAGIC).filter(|_| is_wanted) else {
             return Ok(work()?.0);
         };

@@ -139,7 +139,7 @@ impl Recorder {
         match access {
             Access::Clock => self.spoil("it read the clock"),
             Access::NewLock(_) => self.spoil("its lock file was not complete"),
-            Access::Build(_) if world.settings().has_feature("impure-derivations") => {
+            Access::Build([_, ..]) if world.settings().has_feature("impure-derivations") => {
                 self.spoil("it read what an impure derivation may have built");
             }
             Access::StorePath(path) => self.with(|record| _ = record.paths.insert(path.clone())),

@@ -1,0 +1,130 @@
+//! What effects need, and the layer that refuses what is not granted.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use nix_exec_evaluator::{Evaluator, Result};
+use nix_exec_store::fs::walk::{Visit, Walk};
+use nix_exec_store::{DerivingPath, StorePath, Target};
+use rustix::fs::FileType;
+use serde_json::Value as Json;
+
+use super::data::Text;
+use super::layer::{Call, Layer};
+use super::process::Program;
+use super::request::Services;
+use crate::world::{Asking, Grant, IntoEval, Kind, Link, Permissions, os_path};
+
+/// Something that a request cannot do without. Paths are as the script gave them.
+pub(crate) enum Need {
+    Read(Text, Link),
+    Write(Text, Link),
+    /// To write in a folder by code that follows the links in it.
+    WriteThrough(Text),
+    Run(Program),
+    Load(Text),
+    Build(Vec<DerivingPath>),
+    /// To build a store path, or `DERIVATION^OUTPUT`.
+    BuildNamed(Text),
+    Plain(Grant),
+}
+
+impl Need {
+    /// The contents of the file that `path` leads to.
+    pub fn read(path: &Text) -> Self {
+        Self::Read(path.clone(), Link::Follow)
+    }
+
+    pub fn write(path: &Text) -> Self {
+        Self::Write(path.clone(), Link::Follow)
+    }
+
+    pub fn everything() -> Vec<Self> {
+        Grant::everything().map(Self::Plain).into()
+    }
+
+    fn grants(&self, services: &Services) -> Result<Vec<Grant>> {
+        let it = &services.resources;
+        let file = |kind, path: &[u8], last| it.grant_for(kind, path, last).map(Vec::from_iter);
+        match self {
+            Self::Read(path, last) => file(Kind::Read, path, *last),
+            Self::Write(path, last) => file(Kind::Write, path, *last),
+            Self::WriteThrough(folder) => {
+                let mut grants = file(Kind::Write, folder, Link::Follow)?;
+                for link in links_in(folder.as_path()) {
+                    let end = it.resolve(&it.absolute(&link)?, Link::Follow)?;
+                    if it.split_store_path(&end)?.is_none() {
+                        grants.push(Grant::of(Kind::Write, os_path(&end)));
+                    }
+                }
+                Ok(grants)
+            }
+            Self::Run(program) => match program.find(services)? {
+                None if !program.name.contains(&b'/') => {
+                    Ok(vec![Grant::of(Kind::Run, &program.name)])
+                }
+                found => {
+                    let path = found.unwrap_or_else(|| program.cwd.join(program.name.as_path()));
+                    let path = it.resolve(&it.absolute(&Text::of(path))?, Link::Follow)?;
+                    Ok(vec![Grant::program(&program.name, os_path(&path))])
+                }
+            },
+            Self::Load(path) => file(Kind::Dlopen, path, Link::Follow),
+            Self::Build(outputs) => it.grants_for_building(outputs),
+            Self::BuildNamed(name) => {
+                let dir = it.dir()?;
+                let named = dir.split(name).map(|(object, _)| object.into()).ok();
+                let named = named.or_else(|| match Target::parse(dir, &**name).ok()? {
+                    Target::Path(path) => Some(path.into()),
+                    Target::Outputs(derivation, _) if derivation.outputs.is_empty() => {
+                        Some(derivation)
+                    }
+                    Target::Outputs(derivation, _) => {
+                        Some(derivation.output(nix_exec_store::OutputName::OUT))
+                    }
+                });
+                it.grants_for_building(named.as_slice())
+            }
+            Self::Plain(grant) => Ok(vec![grant.clone()]),
+        }
+    }
+}
+
+/// Those outside of store objects.
+fn links_in(folder: &Path) -> Vec<Text> {
+    let (Ok(mut walk), mut links) = (Walk::new(&folder.join(".")), Vec::new()) else {
+        return Vec::new();
+    };
+    while let Ok(Some(visit)) = walk.advance() {
+        match visit {
+            _ if StorePath::from_base_name(walk.at.name().as_encoded_bytes()).is_ok() => {}
+            Visit::Entry(FileType::Directory) => _ = walk.enter(),
+            Visit::Entry(FileType::Symlink) => links.push(Text::of(walk.at.path())),
+            _ => {}
+        }
+    }
+    links
+}
+
+/// `--restrict`, for effects.
+pub(crate) struct Permitting(pub Arc<Permissions>);
+
+impl Layer for Permitting {
+    fn before(&self, ev: &Evaluator, call: &Call, request: &Json) -> Result<()> {
+        let (services, mut wanted) = (Services::of(ev), Vec::new());
+        for need in &call.needs {
+            wanted.extend(need.grants(services)?);
+        }
+        let asking = Asking {
+            effect: Some((call.name, super::tracing::brief(request).unwrap_or_default())),
+            place: call.place.as_ref().map(|place| format!("at {place}")),
+        };
+        self.0.require(wanted, &asking).into_eval()?;
+        // A fetch may come to need more.
+        services.resources.asking.replace(asking);
+        if call.may_replace_us {
+            self.0.summarise();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! Reaches files so that a link which is swapped after the check leads nowhere else.
+//!
+//! The file, or the folder that has it, is opened first. The kernel then says which it is, that is
+//! held against the grants, and the work is done through the descriptor's name in `/proc`.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix_exec_base::gate::{Admitted, Gate, Keeper};
+use rustix::fs::{Mode, OFlags};
+
+use super::grant::resolved;
+use super::{Asking, Grant, Kind, Permissions, refusal};
+use crate::world::Link;
+
+/// Without permissions, it gives each path back as it is.
+#[derive(Clone, Default)]
+pub(crate) struct Guard(pub Option<Arc<Permissions>>);
+
+/// A path that leads to the same place for as long as it is kept.
+pub(crate) struct Pinned {
+    path: PathBuf,
+    _anchor: Option<OwnedFd>,
+}
+
+impl std::ops::Deref for Pinned {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl AsRef<Path> for Pinned {
+    fn as_ref(&self) -> &Path {
+        self
+    }
+}
+
+impl Pinned {
+    fn loose(path: &Path) -> Self {
+        Self { path: path.into(), _anchor: None }
+    }
+}
+
+/// Whether it is one of the script's own streams, or nothing.
+pub(super) fn is_standard(path: &Path, last: Link) -> bool {
+    let names = ["/dev/null", "/dev/stdin", "/dev/stdout", "/dev/stderr"];
+    last == Link::Follow && names.iter().any(|it| path.as_os_str() == *it)
+}
+
+impl Guard {
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Grants a folder that was made for the script.
+    pub fn adopt(&self, kind: Kind, folder: &Path) {
+        self.0.as_ref().inspect(|it| it.adopt(kind, folder));
+    }
+
+    /// The file that `path` leads to, which must exist.
+    pub fn file(&self, kind: Kind, path: &Path) -> io::Result<Pinned> {
+        match &self.0 {
+            Some(it) if !is_standard(path, Link::Follow) => it.pin(kind, path, None),
+            _ => Ok(Pinned::loose(path)),
+        }
+    }
+
+    /// The name that `path` ends in, for an operation that does not follow a link there.
+    pub fn entry(&self, kind: Kind, path: &Path) -> io::Result<Pinned> {
+        let Some(permissions) = &self.0 else { return Ok(Pinned::loose(path)) };
+        let text = path.as_os_str().as_bytes();
+        let path = match text.ends_with(b"/") || text.ends_with(b"/.") || path.file_name().is_none()
+        {
+            true => resolved(path, Link::Follow)?,
+            false => std::path::absolute(path)?,
+        };
+        permissions.pin(kind, path.parent().unwrap_or(&path), path.file_name().map(Path::new))
+    }
+
+    /// As [`file`](Self::file), for an operation that writes it and makes it if it is missing.
+    pub fn file_to_make(&self, path: &Path) -> io::Result<Pinned> {
+        match self.file(Kind::Write, path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let place = self.entry(Kind::Write, &resolved(path, Link::Follow)?)?;
+                match File::create_new(place) {
+                    Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+                    _ => self.file(Kind::Write, path),
+                }
+            }
+            pinned => pinned,
+        }
+    }
+
+    pub(in crate::world) fn gate(&self, asking: Asking) -> Gate {
+        Gate(self.0.clone().map(|it| Arc::new(Fetching(it, asking)) as _))
+    }
+}
+
+impl Permissions {
+    /// Pins `anchor`, or a name in it.
+    fn pin(&self, kind: Kind, anchor: &Path, name: Option<&Path>) -> io::Result<Pinned> {
+        let anchor = rustix::fs::open(anchor, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        let mut path = PathBuf::from(format!("/proc/self/fd/{}", anchor.as_raw_fd()));
+        let told = path.read_link().map_err(|_| io::Error::other("a restriction needs /proc"))?;
+        // A pipe has no path, so it goes by the one that following `/dev/fd/N` by hand comes to.
+        let mut real = Path::new(&format!("/proc/{}/fd", std::process::id())).join(told);
+        match name {
+            Some(name) => [&mut real, &mut path].into_iter().for_each(|it| it.push(name)),
+            // Some operations would take the descriptor's own name for a link.
+            None if path.is_dir() => path.push("."),
+            None => {}
+        }
+        match Grant::of(kind, real) {
+            wanted if self.holds(&wanted) => Ok(Pinned { path, _anchor: Some(anchor) }),
+            wanted => Err(refusal("the script", &[wanted], "").into()),
+        }
+    }
+}
+
+struct Fetching(Arc<Permissions>, Asking);
+
+impl Keeper for Fetching {
+    fn connect(&self, host: &str, port: u16) -> nix_exec_base::Result<()> {
+        self.0.require_once(vec![Grant::server(host, port)], &self.1)
+    }
+
+    fn read(&self, path: &Path, last: Link) -> nix_exec_base::Result<Admitted> {
+        self.0.require_once(vec![Grant::of(Kind::Read, resolved(path, last)?)], &self.1)?;
+        let guard = Guard(Some(self.0.clone()));
+        Ok(Box::new(match last {
+            Link::Follow => guard.file(Kind::Read, path)?,
+            Link::Keep => guard.entry(Kind::Read, path)?,
+        }))
+    }
+}
+
+#[test]
+fn a_pinned_path_outlasts_a_swap_and_a_swapped_one_is_not_pinned() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = |name: &str| folder.path().join(name);
+    for name in ["open", "secret"] {
+        std::fs::create_dir_all(at(name).join("sub")).unwrap();
+        std::fs::write(at(name).join("sub/file"), name).unwrap();
+    }
+    let flag = format!("read={}", at("open").display());
+    let permissions = Permissions::new(&[flag.into()], false, false).unwrap();
+    permissions.begin(&at("open"));
+    let guard = Guard(Some(permissions));
+    let pin =
+        || [Guard::file, Guard::entry].map(|pin| pin(&guard, Kind::Read, &at("open/sub/file")));
+
+    let before = pin();
+    std::fs::rename(at("open/sub"), at("open/old")).unwrap();
+    std::os::unix::fs::symlink("../secret/sub", at("open/sub")).unwrap();
+    assert_eq!(before.map(|it| std::fs::read_to_string(it.unwrap()).unwrap()), ["open"; 2]);
+    assert!(pin().iter().all(Result::is_err));
+}

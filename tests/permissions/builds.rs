@@ -1,0 +1,78 @@
+//! A build gets no more of the host than the script has.
+
+use super::{assert_refused, forcing, home, restricted};
+use crate::support::{Run, assert_contains};
+
+const SYSTEM: &str =
+    "read=/bin,/etc/alternatives,/etc/ld.so.cache,/lib,/lib32,/lib64,/libx32,/sbin,/usr";
+
+fn derivation(attrs: &str) -> String {
+    format!(
+        r#"(derivation ({{ name = "a"; system = builtins.currentSystem; builder = "none"; }} // {{ {attrs} }}))"#
+    )
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
+    let home = home();
+    let fixed = r#"outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" "secret";"#;
+    let fetchurl =
+        format!(r#"{fixed} builder = "builtin:fetchurl"; url = "file://${{toString home}}"#);
+    std::os::unix::fs::symlink("file", home.path().join("open/link")).unwrap();
+    for (attrs, flag) in [
+        (fixed, "net"),
+        ("__network = true;", "net"),
+        ("__network = true; __structuredAttrs = true;", "net"),
+        (&format!(r#"{fixed} impureEnvVars = [ "HOME" ];"#), "env=HOME"),
+        (r#"__buildSystemDeps = toString (home + "/closed");"#, "read=~/closed"),
+        (&format!(r#"{fetchurl}/closed/file";"#), "read=~/closed/file"),
+        // The script could point it elsewhere while other things are built.
+        (&format!(r#"{fetchurl}/open/link";"#), "read"),
+    ] {
+        let outer = derivation(&format!("input = {};", derivation(attrs)));
+        for io in [
+            format!("io.build {outer}"),
+            format!("io.build {outer}.drvPath"),
+            format!("io.readFile {outer}"),
+            forcing(&format!("import {outer}")),
+        ] {
+            assert_refused(&home, &["build", "read=open", "write=open"], &io, flag);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs namespaces and Landlock"]
+fn a_granted_build_is_run_and_its_program_sees_the_store() {
+    let home = home();
+    let io = r#"io.run [ ((import <nix-exec/host>).writeShellScript "a" "echo built; cat closed/file") ]"#;
+    assert_refused(&home, &["build", "run"], io, "read=/");
+    for store in ["--store embedded", "--store ./diverted"] {
+        let output = restricted(&home, &[store, "build", "run", SYSTEM], io).output().unwrap();
+        assert_contains(&crate::support::text(&output.stderr), "Permission denied");
+        assert_eq!(output.stdout, b"built\n");
+    }
+}
+
+#[test]
+fn a_build_without_a_sandbox_needs_everything() {
+    let home = home();
+    let store = format!(
+        "--store local?store={0}/store&state={0}/state --no-sandbox",
+        home.path().display()
+    );
+    let everything = "read --allow write --allow run --allow net --allow env";
+    assert_refused(&home, &[&store, "build"], &format!("io.build {}", derivation("")), everything);
+}
+
+#[test]
+fn another_store_is_written_only_where_that_is_granted() {
+    let home = home();
+    let io = r#"io.copyClosure "file://${toString home}/open" (builtins.toFile "a" "")"#;
+    let grants = ["build", "read=open", "write=open"];
+    std::os::unix::fs::symlink("../closed", home.path().join("open/nar")).unwrap();
+    assert_refused(&home, &grants, io, "write=~/closed");
+    std::fs::remove_file(home.path().join("open/nar")).unwrap();
+    restricted(&home, &grants, io).succeeds();
+}

@@ -1,0 +1,131 @@
+//! The kernel holds a program to the script's permissions.
+#![expect(unsafe_code)]
+
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+use super::{assert_refused, home, restricted};
+use crate::fetch::origin::{Answer, Server};
+use crate::support::{Run, assert_contains};
+
+#[test]
+#[ignore = "needs Landlock"]
+fn a_program_has_the_same_files_however_it_is_started() {
+    let home = home();
+    let grants = ["run=sh", "read=open", "write=open"];
+    let command = |text: &str| format!(r#"[ "sh" "-c" "{text}" ]"#);
+    let io = format!("io.run {}", command("cat open/file >open/new; cat open/new >/dev/stdout"));
+    assert_eq!(restricted(&home, &grants, &io).succeeds(), "open");
+    for text in [
+        "cat closed/file",
+        "ls closed",
+        ": >closed/file",
+        "rm closed/file",
+        "ln -sf ../closed/file open/link; cat open/link",
+        "mv closed/file open/moved",
+        "cat /proc/$PPID/environ",
+    ] {
+        assert_contains(
+            &restricted(&home, &grants, &format!("io.run {}", command(text))).fails_with(1),
+            "Permission denied",
+        );
+    }
+    let peek = command("cat closed/file");
+    for io in [
+        format!("io.exec {peek}"),
+        format!("io.foldLines (_: io.println) 0 {{ command = {peek}; }}"),
+        format!("io.run {{ pipe = [ {peek} {} ]; }}", command("cat")),
+    ] {
+        assert_contains(&restricted(&home, &grants, &io).fails_with(1), "Permission denied");
+    }
+    home.write("open/successor", "#!/bin/sh\ncat closed/file");
+    home.command("chmod").args(["+x", "open/successor"]).succeeds();
+    let reexec = r#"lib.builtins.reexec "open/successor""#;
+    assert_contains(&restricted(&home, &["run=./open"], reexec).fails_with(1), "Permission denied");
+    assert_eq!(std::fs::read(home.path().join("closed/file")).unwrap(), b"secret");
+}
+
+#[test]
+fn a_grant_is_of_a_program_and_not_of_its_name_or_its_streams() {
+    let home = home();
+    home.write("open/sh", "#!/bin/sh");
+    home.command("chmod").args(["+x", "open/sh"]).succeeds();
+    for (set, flag) in [
+        (r#"env.PATH = "open";"#, "run=~/open/sh"),
+        (r#"stdin.file = "closed/file";"#, "read=~/closed/file"),
+        (r#"stderr.file = "closed/file";"#, "write=~/closed/file"),
+    ] {
+        assert_refused(
+            &home,
+            &["run=sh"],
+            &format!(r#"io.run {{ argv = [ "sh" ]; {set} }}"#),
+            flag,
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs Landlock"]
+fn a_program_has_only_the_granted_variables() {
+    let (home, io) = (home(), r#"io.run { argv = [ "env" ]; env.OWN = "3"; }"#);
+    let mut command = restricted(&home, &["run=env", "env=GIVEN"], io);
+    assert_eq!(command.env("GIVEN", "1").env("KEPT", "2").succeeds(), "GIVEN=1\nOWN=3\n");
+}
+
+#[test]
+#[ignore = "needs Landlock and Python"]
+fn a_program_has_only_the_granted_ports_and_no_local_service() {
+    let home = home();
+    let [open, closed] = [(); 2].map(|()| Server::http(|_| Answer::new(200, "")));
+    let _service = UnixListener::bind(home.path().join("open/socket")).unwrap();
+    let python = |grants: &[&str], code: &str| {
+        let io = format!(
+            r#"io.run [ "/usr/bin/python3" "-c" "from socket import *; import os; {code}" ]"#
+        );
+        restricted(&home, &[&["run", "read=open", "write=open"], grants].concat(), &io)
+    };
+    let connect = |server: &Server| format!("socket().connect(('127.0.0.1', {}))", server.port);
+    let grant = format!("net=127.0.0.1:{}", open.port);
+    python(&[&grant], &connect(&open)).succeeds();
+    for (grants, code) in [
+        (&[][..], &*connect(&open)),
+        (&[], "socket(type=SOCK_DGRAM)"),
+        (&[&*grant], &connect(&closed)),
+        (
+            &[&grant],
+            &format!("socket().sendto(b'a', MSG_FASTOPEN, ('127.0.0.1', {}))", closed.port),
+        ),
+        (&["net"], "socket(AF_UNIX).connect('open/socket')"),
+        (&["net"], "socketpair(type=SOCK_DGRAM)"),
+        (&[], "import fcntl, termios; fcntl.ioctl(0, termios.TIOCSTI, b'y')"),
+        (&[], "os.kill(os.getppid(), 0)"),
+    ] {
+        assert_contains(&python(grants, code).fails_with(1), "PermissionError");
+    }
+    assert_eq!(closed.connections(), 0);
+    let output = python(&["net=127.0.0.1"], &connect(&open)).output().unwrap();
+    assert!(output.status.success());
+    assert_contains(&crate::support::text(&output.stderr), "programs can reach any host");
+}
+
+#[test]
+fn without_landlock_a_program_starts_only_if_the_user_waives_it() {
+    let home = home();
+    let without_landlock = |grants: &[&str]| {
+        let calls = [(libc::SYS_landlock_create_ruleset, Vec::new())].into();
+        let (missing, machine) =
+            (SeccompAction::Errno(libc::ENOSYS as u32), std::env::consts::ARCH);
+        let filter =
+            SeccompFilter::new(calls, SeccompAction::Allow, missing, machine.try_into().unwrap());
+        let filter: BpfProgram = filter.unwrap().try_into().unwrap();
+        let mut command = restricted(&home, grants, r#"io.run [ "cat" "closed/file" ]"#);
+        let enter = move || seccompiler::apply_filter(&filter).map_err(std::io::Error::other);
+        // SAFETY: it only makes system calls.
+        unsafe { command.pre_exec(enter) };
+        command
+    };
+    assert_contains(&without_landlock(&["run"]).fails_with(1), "pass --allow-unconfined");
+    assert_eq!(without_landlock(&["run", "--allow-unconfined"]).succeeds(), "secret");
+}

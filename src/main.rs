@@ -1,6 +1,7 @@
 //! `nix-exec`: flags in, exit status out.
 
 mod bridge;
+mod repl;
 mod script;
 mod tools;
 

@@ -1,10 +1,11 @@
 //! `nix-exec SCRIPT`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::{CommandFactory, Parser, ValueHint};
 use nix_exec_builtins::{Exit, Setup, evaluate, load_file, parse_text, resolve_argument};
-use nix_exec_builtins::{Permissions, run_flake, run_script, update_flake};
+use nix_exec_builtins::{Permissions, Tape, run_flake, run_script, update_flake};
 
 use nix_exec::generate;
 use nix_exec::options::{self, NixOptions};
@@ -28,6 +29,7 @@ nix-exec [OPTIONS] [--] SCRIPT [ARGS...]
        nix-exec [OPTIONS] -E EXPR [ARGS...]
        nix-exec [OPTIONS] --flake REFERENCE[#NAME] [ARGS...]
        nix-exec [OPTIONS] --flake FOLDER --update [INPUT...]
+       nix-exec [OPTIONS] --repl [FILE]
        nix-exec --as nix-instantiate|nix-build|nix-shell|nix-store [THAT TOOL'S FLAGS]
        nix-exec --print-prefix")]
 pub struct Flags {
@@ -35,7 +37,7 @@ pub struct Flags {
     #[arg(
         value_name = "SCRIPT",
         value_hint = ValueHint::AnyPath,
-        required_unless_present_any = ["print_prefix", "generate"],
+        required_unless_present_any = ["print_prefix", "generate", "repl"],
         trailing_var_arg = true
     )]
     command: Vec<OsString>,
@@ -76,6 +78,18 @@ pub struct Flags {
     #[arg(long)]
     allow_unconfined: bool,
 
+    /// Write each effect's request and response to a file, as a line of JSON
+    #[arg(long, value_name = "FILE", conflicts_with = "update")]
+    record: Option<PathBuf>,
+
+    /// Run the script against a recording, performing nothing but printing
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["record", "update"])]
+    replay: Option<PathBuf>,
+
+    /// Evaluate and run what is typed, with SCRIPT loaded if it is given
+    #[arg(long, conflicts_with_all = ["is_text", "flake"])]
+    repl: bool,
+
     /// Print the folder that has include/nix-exec.h and share/nix/unsafe-lib.nix
     #[arg(long, exclusive = true)]
     print_prefix: bool,
@@ -108,6 +122,9 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
         allow,
         ask,
         allow_unconfined,
+        record,
+        replay,
+        repl,
         print_prefix,
         generate,
         nix,
@@ -129,10 +146,16 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     if restrict || ask || allow_unconfined || !allow.is_empty() {
         setup.permissions = Some(Permissions::new(&allow, ask, allow_unconfined)?);
     }
+    setup.tape = record.map(Tape::Record).or(replay.map(Tape::Replay));
     let permissions = setup.permissions.clone();
     let outcome = if flake {
         setup.prepare_for_flake(impure);
         with_flake(setup, &command, update)
+    } else if repl {
+        match &command[..] {
+            [] | [_] => crate::repl::main(setup, command.first().map(OsString::as_os_str)),
+            _ => Err(Exit::failed("'--repl' takes one file at most, after all options", 1)),
+        }
     } else {
         with_script(setup, command, is_text)
     };

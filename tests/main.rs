@@ -23,6 +23,8 @@ mod nix_shell;
 mod permissions;
 mod plugins;
 mod remote;
+mod repl;
+mod replay;
 mod saved_files;
 mod settings;
 mod store;

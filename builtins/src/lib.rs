@@ -37,6 +37,8 @@ mod world;
 pub use effects::console::write_error;
 pub use effects::effect_table;
 pub use effects::prefix::prefix;
+#[doc(hidden)]
+pub use effects::tape::Tape;
 pub use impure::import::{load_file, parse_text, read_source, text_source};
 pub use impure::lookup::{find_file, resolve_argument};
 pub use impure::select;
@@ -46,12 +48,12 @@ pub use pure::json::to_json;
 pub use pure::xml::{XmlStyle, to_xml};
 #[doc(hidden)]
 pub use released::*;
-#[doc(hidden)]
-pub use session::remembered;
 pub use session::{
     Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_flake, run_script,
     update_flake,
 };
+#[doc(hidden)]
+pub use session::{Repl, remembered};
 #[doc(hidden)]
 pub use world::Permissions;
 pub use world::{IntoEval, Place};

@@ -120,6 +120,9 @@ pub enum Action {
     Delay(Duration, Continuation),
     /// Let other fibers run until this is done.
     Wait(Job),
+    /// Let other fibers run until the conductor gives this one its cue, then go on with this.
+    #[doc(hidden)]
+    Park(Continuation),
 }
 
 impl Action {

@@ -46,6 +46,7 @@ pub(crate) enum Pause {
     /// Without a way to finish, it then yields `null`.
     Sleep(Duration, Option<Finish>),
     Wait(Job),
+    Park(Finish),
     Parallel {
         limit: usize,
         ios: List,
@@ -310,6 +311,7 @@ impl Fiber {
             }
             Action::Sleep(duration) => Break(Pause::Sleep(duration, None)),
             Action::Delay(duration, then) => Break(Pause::Sleep(duration, Some(finish_with(then)))),
+            Action::Park(then) => Break(Pause::Park(finish_with(then))),
             Action::Wait(job) => Break(Pause::Wait(job)),
         }
     }

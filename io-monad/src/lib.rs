@@ -35,6 +35,7 @@ mod caught;
 mod effect;
 mod error;
 mod fiber;
+mod lockstep;
 mod runtime;
 mod scheduler;
 mod signals;
@@ -44,6 +45,8 @@ mod watchdog;
 
 pub use effect::{Action, Effect, Job, duration};
 pub use error::{Failure, Stop};
+#[doc(hidden)]
+pub use lockstep::{Conductor, Cue};
 pub use runtime::{Observer, Runtime, Unobserved};
 pub use signals::die_of;
 #[doc(hidden)]

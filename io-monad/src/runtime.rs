@@ -12,8 +12,9 @@ use nix_exec_evaluator::{Error, Evaluator, Pos, Result, Value};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
 use crate::effect::{Action, finish_with};
-use crate::error::{Failure, Stop, no_thread};
+use crate::error::{Failure, Stop, cancellation, no_thread};
 use crate::fiber::{Pause, Step};
+use crate::lockstep::{Conductor, Cue, GRACE, Lockstep};
 use crate::scheduler::Scheduler;
 use crate::signals;
 use crate::watchdog::Watchdog;
@@ -99,6 +100,7 @@ pub struct Runtime {
     is_outermost: Cell<bool>,
     pub(crate) effect_position: Cell<Pos>,
     pub(crate) follows_failure: Cell<bool>,
+    pub(crate) lockstep: OnceCell<Lockstep>,
     alarm: OnceCell<Alarm>,
     watchdog: OnceCell<Watchdog>,
 }
@@ -115,6 +117,7 @@ impl Runtime {
             is_outermost: Cell::new(false),
             effect_position: Cell::new(Pos::NONE),
             follows_failure: Cell::new(false),
+            lockstep: OnceCell::new(),
             alarm: OnceCell::new(),
             watchdog: OnceCell::new(),
         }
@@ -150,6 +153,47 @@ impl Runtime {
         })
     }
 
+    /// Runs fibers in lockstep from now on.
+    #[doc(hidden)]
+    pub fn conduct(&self, conductor: Rc<dyn Conductor>) {
+        self.lockstep.get_or_init(|| Lockstep::new(conductor));
+    }
+
+    /// In lockstep, the name of the fiber that is running. The first has the empty one, and `2.1`
+    /// is the first child of its second.
+    #[doc(hidden)]
+    pub fn fiber(&self) -> Option<Rc<str>> {
+        Some(self.lockstep.get()?.fiber.borrow().clone())
+    }
+
+    /// In lockstep, the cue that this turn began with, if it did and nobody has taken it.
+    #[doc(hidden)]
+    pub fn take_cue(&self) -> Option<Cue> {
+        self.lockstep.get()?.cue.take()
+    }
+
+    /// Does `work`, of which SIGINT ends no more than that. Afterwards no signal is caught.
+    #[doc(hidden)]
+    pub fn until_interrupted<T>(
+        &self,
+        ev: &Evaluator,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        self.filter_interrupts(ev);
+        self.catch_signals(ev)?;
+        let outcome = work();
+        match self.catches_signals.take().then(signals::release).flatten() {
+            None => outcome,
+            Some(libc::SIGINT) => Err(cancellation()),
+            Some(signal) => Err(Stop::Signal(signal).into()),
+        }
+    }
+
+    fn filter_interrupts(&self, ev: &Evaluator) {
+        let (current, stop) = (self.scope.clone(), self.stop.clone());
+        ev.filter_interrupts(move || current.get().is_triggered(&stop));
+    }
+
     fn owns_signals(&self) -> bool {
         matches!(self.stop, StopRequest::Signal)
     }
@@ -182,6 +226,7 @@ impl Runtime {
             Action::Delay(duration, then) => {
                 self.schedule(ev, Pause::Sleep(duration, Some(finish_with(then))), false)
             }
+            Action::Park(then) => self.schedule(ev, Pause::Park(finish_with(then)), false),
             Action::Wait(job) => self.schedule(ev, Pause::Wait(job), false),
         }
     }
@@ -205,8 +250,8 @@ impl Runtime {
 
     #[inline(never)]
     fn schedule(&self, ev: &Evaluator, first: Pause, is_outermost: bool) -> Result<Value> {
-        let (outer, current, stop) = (self.scope.get(), self.scope.clone(), self.stop.clone());
-        ev.filter_interrupts(move || current.get().is_triggered(&stop));
+        let outer = self.scope.get();
+        self.filter_interrupts(ev);
         let was_outermost = self.is_outermost.replace(is_outermost);
         let outcome = Scheduler::run(ev, self, outer, first);
         self.is_outermost.set(was_outermost);
@@ -218,7 +263,10 @@ impl Runtime {
         outcome
     }
 
-    pub(crate) fn enter_scope(&self, scope: CancelScope) {
+    pub(crate) fn enter_scope(&self, mut scope: CancelScope) {
+        if let Some((deadline, lockstep)) = scope.deadline.as_mut().zip(self.lockstep.get()) {
+            *deadline = (lockstep.turn_began.get() + GRACE).max(*deadline);
+        }
         self.scope.set(scope);
     }
 

@@ -25,6 +25,17 @@ pub(crate) fn received() -> Option<i32> {
 /// From now on signals go to this listener, and no more to an earlier one.
 pub(crate) fn catch(interrupter: Interrupter, alarm: Alarm) {
     LISTENER.store(Box::into_raw(Box::new((interrupter, alarm))), SeqCst);
+    set_handler(handle as extern "C" fn(i32) as usize);
+}
+
+/// Undoes [`catch`], and gives the signal that has come meanwhile.
+pub(crate) fn release() -> Option<i32> {
+    set_handler(libc::SIG_DFL);
+    RECEIVED_AT.store(i64::MAX, SeqCst);
+    Some(RECEIVED.swap(0, SeqCst)).filter(|&signal| signal != 0)
+}
+
+fn set_handler(handler: libc::sighandler_t) {
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
         // SAFETY: a zeroed `sigaction` is valid, and the handler does only what a handler may.
         unsafe {
@@ -32,7 +43,7 @@ pub(crate) fn catch(interrupter: Interrupter, alarm: Alarm) {
             libc::sigaction(signal, std::ptr::null(), &mut action);
             // `nohup` and a shell's `&` ask for a signal to be ignored.
             if action.sa_sigaction != libc::SIG_IGN {
-                action.sa_sigaction = handle as extern "C" fn(i32) as usize;
+                action.sa_sigaction = handler;
                 libc::sigaction(signal, &action, std::ptr::null_mut());
             }
         }

@@ -25,6 +25,7 @@ pub(crate) mod prefix;
 mod process;
 mod request;
 mod system;
+pub(crate) mod tape;
 mod tracing;
 mod wait;
 

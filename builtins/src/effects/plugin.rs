@@ -60,8 +60,8 @@ impl Function for Dlopen {
 
     fn resume(file: Text, ev: &Evaluator, [_, symbol, arguments]: [Value; 3]) -> Result<Action> {
         let (symbol, arguments) = (ev.force_string(symbol)?.to_vec(), ev.force_list(arguments)?);
-        nix_exec_plugins::call(ev, &PluginHost, file.as_path(), &symbol, arguments)
-            .map(Action::Yield)
+        let call = || nix_exec_plugins::call(ev, &PluginHost, file.as_path(), &symbol, arguments);
+        Services::of(ev).call_plugin(ev, call).map(Action::Yield)
     }
 }
 

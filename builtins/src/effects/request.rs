@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix_exec_base::Cancel;
-use nix_exec_evaluator::{Attrs, Coercion, Context, ContextBuilder, Evaluator, Pos, Result, Value};
+use nix_exec_evaluator::{
+    Attrs, Coercion, Context, ContextBuilder, Error, Evaluator, Pos, Result, Value,
+};
 use nix_exec_io_monad::{Action, Effect, Job};
 use nix_exec_store::{DerivingPath, Store};
 use serde::Serialize;
@@ -14,9 +16,9 @@ use super::data::{Response, Text, responses};
 use super::evaluate::Evaluators;
 use super::held::Holdings;
 use super::input::Input;
-use super::layer::{Call, Layer, Watched};
+use super::layer::{Answer, Call, Layer, Watched};
 use super::permission::Need;
-use crate::world::{IntoEval, Resources, Rewrites, STORE, World, background};
+use crate::world::{ContextElement, IntoEval, Resources, Rewrites, STORE, World, background};
 
 /// What an effect is asked to do, as plain data.
 pub(crate) trait Request: Serialize + Sized + 'static {
@@ -103,22 +105,50 @@ pub(crate) struct Services {
     /// The command line is not the script's, so plugins see none.
     pub(super) hides_command_line: bool,
     pub(super) evaluators: Evaluators,
-    layers: Rc<[Box<dyn Layer>]>,
+    /// No handler runs, so the store lacks what they would have added.
+    pub is_replaying: bool,
+    layers: Rc<[Rc<dyn Layer>]>,
 }
 
 impl Services {
     pub fn new(
         resources: Rc<Resources>,
-        layers: Vec<Box<dyn Layer>>,
+        layers: Vec<Rc<dyn Layer>>,
         hides_command_line: bool,
         evaluators: Evaluators,
     ) -> Self {
         let (stdin, holdings) = (Input::stdin(), Holdings::default());
-        Self { resources, stdin, holdings, hides_command_line, evaluators, layers: layers.into() }
+        Self {
+            resources,
+            stdin,
+            holdings,
+            hides_command_line,
+            evaluators,
+            is_replaying: false,
+            layers: layers.into(),
+        }
     }
 
     pub(super) fn of(ev: &Evaluator) -> &Self {
         ev.provided().expect("an evaluator with effects has their services")
+    }
+
+    /// Calls a plugin's function, in sight of the layers.
+    pub(super) fn call_plugin(
+        &self,
+        ev: &Evaluator,
+        call: impl FnMut() -> Result<Value>,
+    ) -> Result<Value> {
+        let mut call: Box<dyn FnMut() -> Result<Value>> = Box::new(call);
+        for layer in self.layers.iter() {
+            call = Box::new(move || layer.plugin(ev, &mut call));
+        }
+        call()
+    }
+
+    /// As [`Layer::finish`].
+    pub fn finish(&self, error: Option<&Error>) -> Result<()> {
+        self.layers.iter().try_for_each(|layer| layer.finish(error))
     }
 
     /// The store, with everything in it that evaluation has added.
@@ -219,9 +249,17 @@ impl Realise {
         if context.is_empty() {
             return Ok(None);
         }
-        let resources = &Services::of(ev).resources;
-        let outputs =
-            resources.outputs_among(World::of(ev).contexts.of(context)).failing_as(STORE)?;
+        let Services { resources, is_replaying, .. } = Services::of(ev);
+        let elements = World::of(ev).contexts.of(context);
+        let mut outputs = match is_replaying {
+            true => elements
+                .filter(|it| matches!(it, ContextElement::Output(..)))
+                .map(|it| it.deriving_path())
+                .collect(),
+            false => resources.outputs_among(elements).failing_as(STORE)?,
+        };
+        // A context's order is that in which evaluation came to its elements.
+        outputs.sort();
         let dir = resources.dir()?;
         let paths = outputs.iter().map(|output| output.print(dir, '^')).collect();
         Ok((!outputs.is_empty()).then_some(Self { outputs, paths }))
@@ -272,6 +310,8 @@ pub(super) fn send<R: Request>(
         let call = Call {
             name: R::NAME,
             place: ev.locate(pos),
+            pos,
+            fiber: World::of(ev).runtime.fiber().unwrap_or_default(),
             started: Instant::now(),
             needs: request.needs(),
             may_replace_us: R::MAY_REPLACE_US,
@@ -279,14 +319,31 @@ pub(super) fn send<R: Request>(
         Watched::begin(ev, services.layers.clone(), call, &request)
     });
     let watched = watched.transpose()?;
+    let answer = watched.as_ref().and_then(|watched| watched.answer(ev));
     let end = move |ev: &Evaluator, response: Result<R::Response>| {
         watched.into_iter().for_each(|watched| watched.end(&response));
         then(ev, response?)
     };
+    match answer {
+        Some(Answer::Now(response)) => return end(ev, response.and_then(typed::<R>)),
+        Some(Answer::OnCue(response)) => {
+            return Ok(Action::Park(Box::new(|ev| end(ev, response().and_then(typed::<R>)))));
+        }
+        None => {}
+    }
     match request.handle(services) {
         Ok(Reply::Now(response)) => end(ev, Ok(response)),
         reply => await_reply(ev, reply, Box::new(end)),
     }
+}
+
+fn typed<R: Request>(response: serde_json::Value) -> Result<R::Response> {
+    serde_json::from_value(response).map_err(|error| {
+        Error::other(format!(
+            "the recording has a response that '{}' cannot give: {error}",
+            R::NAME
+        ))
+    })
 }
 
 type End<T> = Box<dyn FnOnce(&Evaluator, Result<T>) -> Result<Action>>;

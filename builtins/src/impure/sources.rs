@@ -71,6 +71,11 @@ pub(crate) static BUILTINS: &[Builtin] = &[
 #[derive(Default)]
 struct Copied(RefCell<FxHashMap<Box<[u8]>, Str>>);
 
+/// Has each path copied anew when it is next used as a string.
+pub(crate) fn forget(ev: &Evaluator) {
+    ev.local::<Copied>().0.take();
+}
+
 pub(crate) fn copy_to_store(ev: &Evaluator, path: Path) -> Result<Str> {
     let Copied(copied) = ev.local();
     if let Some(&string) = copied.borrow().get(&*path) {

@@ -45,7 +45,7 @@ impl Kin {
 
 pub(super) fn evaluators(setup: Setup, kin: Kin) -> Evaluators {
     Box::new(move |request| {
-        let mut setup = Setup { owns_process: false, ..setup.clone() };
+        let mut setup = Setup { owns_process: false, tape: None, ..setup.clone() };
         match request.subject {
             Subject::Flake { .. } => setup.prepare_for_flake(setup.is_impure),
             // An effect sees what it would if the script had not come from a flake.

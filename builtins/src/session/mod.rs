@@ -4,6 +4,7 @@ mod advice;
 mod apart;
 mod engine;
 mod flake;
+mod repl;
 mod script;
 #[cfg(test)]
 mod tests;
@@ -23,6 +24,7 @@ use nix_exec_store::{BatchedStore, StorePathSet};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::effects::tape::{Player, Recorder, Tape};
 use crate::effects::{self, Permitting, Services, Tracing};
 use crate::world::{
     self, BUILD, Confinement, Guard, Logged, Machine, NoBuilds, Permissions, Place, Resources,
@@ -32,6 +34,7 @@ use crate::{impure, pure};
 use apart::Kin;
 pub use engine::{Engine, EngineError};
 pub use flake::{run_flake, update_flake};
+pub use repl::Repl;
 pub use script::run_script;
 
 /// How to evaluate.
@@ -58,6 +61,9 @@ pub struct Setup {
     /// All that scripts may do, if they are restricted.
     #[doc(hidden)]
     pub permissions: Option<Arc<Permissions>>,
+    /// The recording of the script's effects.
+    #[doc(hidden)]
+    pub tape: Option<Tape>,
     /// `pure-eval` is on for a flake's sake, and not by the user's wish.
     is_pure_for_flake: bool,
 }
@@ -76,6 +82,7 @@ impl Setup {
             hides_command_line: false,
             is_impure: false,
             permissions: None,
+            tape: None,
             is_pure_for_flake: false,
         }
     }
@@ -166,27 +173,25 @@ fn evaluate_on<R: Send>(
     if !settings.allow_import_from_derivation()? {
         layers.push(Box::new(NoBuilds));
     }
-    let mut effect_layers: Vec<Box<dyn effects::Layer>> = Vec::new();
-    if setup.trace_io {
-        effect_layers.push(Box::new(Tracing));
-    }
     if let Some(permissions) = &setup.permissions {
         layers.push(Box::new(Restriction::new(permissions.clone())));
-        effect_layers.push(Box::new(Permitting(permissions.clone())));
     }
     let evaluators = apart::evaluators(setup.clone(), kin.next_generation());
     let guard = Guard(setup.permissions.clone());
     let shared_hashes = (kin.generation > 0 && !guard.is_on()).then_some(kin.source_hashes);
     let resources = Rc::new(Resources::new(machine, kin.store, guard));
-    let world = World::new(resources.clone(), layers, setup.lookup_path, runtime, shared_hashes);
+    let world =
+        World::new(resources.clone(), layers, setup.lookup_path.clone(), runtime, shared_hashes);
     let world = Rc::new(world);
-    let services =
+    let effect_layers = effect_layers(&setup, &world)?;
+    let mut services =
         Services::new(resources.clone(), effect_layers, setup.hides_command_line, evaluators);
+    services.is_replaying = matches!(setup.tape, Some(Tape::Replay(_)));
 
     let allows_effects = settings.allow_unsafe_native_code_during_evaluation()?;
     let outcome = Evaluator::run(Session { world: world.clone(), resources }, options, |ev| {
         let world = ev.provide(world);
-        ev.provide(services);
+        let services = ev.provide(services);
         ev.define_builtins(
             pure::BUILTINS.iter().chain(impure::BUILTINS).copied().flatten(),
             impure::constants(ev),
@@ -204,12 +209,40 @@ fn evaluate_on<R: Send>(
             (Err(error), Err(_)) if error.cause() != Some(&Stop::Exit(0)) => Err(error),
             (result, finished) => finished.and(result),
         };
+        let result = services.finish(result.as_ref().err()).and(result);
         match (result, world.runtime.signal()) {
             (_, Some(stop)) => Err(Exit { report: Vec::new(), stop }),
             (result, None) => result.map_err(|error| reporter.exit(ev, &error)),
         }
     });
     outcome.unwrap_or_else(|error| Err(Exit::failed(error, 1)))
+}
+
+/// The layers over effects. One for a tape also conducts the fibers.
+fn effect_layers(
+    setup: &Setup,
+    world: &Rc<World>,
+) -> nix_exec_base::Result<Vec<Rc<dyn effects::Layer>>> {
+    let mut layers: Vec<Rc<dyn effects::Layer>> = Vec::new();
+    if setup.trace_io {
+        layers.push(Rc::new(Tracing));
+    }
+    if let Some(Tape::Replay(file)) = &setup.tape {
+        let player = Rc::new(Player::new(file)?);
+        world.runtime.conduct(player.clone());
+        // What is not performed needs no permission.
+        layers.push(player);
+        return Ok(layers);
+    }
+    if let Some(permissions) = &setup.permissions {
+        layers.push(Rc::new(Permitting(permissions.clone())));
+    }
+    if let Some(Tape::Record(file)) = &setup.tape {
+        let recorder = Rc::new(Recorder::new(file, world)?);
+        world.runtime.conduct(recorder.clone());
+        layers.push(recorder);
+    }
+    Ok(layers)
 }
 
 fn options(config: &Config, observed: Observed) -> nix_exec_base::Result<Options> {

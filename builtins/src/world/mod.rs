@@ -148,6 +148,11 @@ impl World {
     /// Finishes writing to the cache and the store.
     pub fn finish(&self) -> Result<()> {
         self.compiler.finish();
+        self.flush()
+    }
+
+    /// Finishes writing to the store, for now.
+    pub fn flush(&self) -> Result<()> {
         self.resources.store.flush().into_eval()
     }
 

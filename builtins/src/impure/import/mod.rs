@@ -56,6 +56,11 @@ pub fn load_file(ev: &Evaluator, path: Path) -> Result<Value> {
     Ok(value)
 }
 
+/// Has each file read anew when it is next imported.
+pub(crate) fn forget(ev: &Evaluator) {
+    ev.local::<Imports>().values.take();
+}
+
 /// The file that importing `path` would load.
 pub fn read_source(ev: &Evaluator, path: Path) -> Result<Source> {
     let (found, text) = read(ev, path)?;

@@ -45,6 +45,7 @@ impl Restriction {
 impl Layer for Restriction {
     fn admit(&self, world: &World, access: Access) -> Result<()> {
         let it = &world.resources;
+        it.asking.borrow_mut().effect = None;
         let read = |path: &[u8], last, is_free: &dyn Fn(&Path) -> bool| {
             let wanted = it.grant_for(Kind::Read, path, last);
             wanted.map(|it| Vec::from_iter(it.filter(|it| !it.path().is_some_and(is_free))))

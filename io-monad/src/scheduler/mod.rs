@@ -3,8 +3,11 @@
 //! Fibers form a tree: `parallel`, `race` and `timeout` start children and wait for every one to end,
 //! even after a failure. So nothing that an IO value started is still running when it is over.
 
+mod stepping;
+
 use std::collections::{BTreeSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
@@ -15,6 +18,7 @@ use crate::effect::{Finish, Job, Product};
 use crate::error::{Failure, cancellation, is_cancellation, no_thread, prevailing};
 use crate::fiber::{Fiber, Pause, Step};
 use crate::runtime::{CancelScope, Runtime};
+use stepping::Steps;
 
 /// Never used twice.
 type Id = u64;
@@ -28,6 +32,8 @@ struct Task {
     state: State,
     /// The task that waits for it, and which of that one's children it is.
     parent: Option<(Id, usize)>,
+    /// Only in lockstep.
+    name: Option<Rc<str>>,
 }
 
 enum State {
@@ -41,6 +47,17 @@ enum State {
         cancel: Cancel,
     },
     Joining(Group),
+    Parked(Finish),
+}
+
+/// What ends a wait. Each says which wait, by its time or its job's ticket.
+enum Event {
+    Time(Instant),
+    Done(Id, Product),
+    /// The sleeper was cancelled.
+    Roused(Instant),
+    /// The task was cancelled, and leaves its job behind.
+    Abandoned(Id),
 }
 
 enum Cancel {
@@ -96,6 +113,8 @@ pub(crate) struct Scheduler<'a> {
     patience: Duration,
     /// A fiber has had a turn since the last such collection.
     has_run: bool,
+    /// Only in lockstep.
+    steps: Option<Steps<'a>>,
 }
 
 impl<'a> Scheduler<'a> {
@@ -118,10 +137,16 @@ impl<'a> Scheduler<'a> {
             outcome: None,
             patience: PATIENCE,
             has_run: false,
+            steps: runtime.lockstep.get().map(Steps::new),
         };
         this.tasks.insert(
             ROOT,
-            Task { fiber: Fiber::new(ev, scope), state: State::Running, parent: None },
+            Task {
+                fiber: Fiber::new(ev, scope),
+                state: State::Running,
+                parent: None,
+                name: runtime.fiber(),
+            },
         );
         this.paused(ROOT, first);
         let mut has_begun = false;
@@ -133,6 +158,10 @@ impl<'a> Scheduler<'a> {
                 ev.forget_dead_frames();
             }
             this.attend();
+            if this.steps.is_some() {
+                this.step();
+                continue;
+            }
             match this.ready.pop_front() {
                 Some(id) => this.give_turn(id),
                 None => this.wait(),
@@ -192,7 +221,12 @@ impl<'a> Scheduler<'a> {
         let must_not_wait = fiber.is_cancelled && fiber.is_interruptible();
         let waiting = match pause {
             Pause::Ended(outcome) => return self.ended(id, outcome),
-            Pause::Preempted(step) => return self.wake(id, step),
+            Pause::Preempted(step) => {
+                self.steps.iter_mut().for_each(Steps::note_preemption);
+                return self.wake(id, step);
+            }
+            // The conductor knows how a cancelled wait ends.
+            Pause::Park(finish) => return self.task(id).state = State::Parked(finish),
             _ if must_not_wait => Err(cancellation()),
             Pause::Sleep(duration, finish) => {
                 let until = Instant::now() + duration;
@@ -258,7 +292,9 @@ impl<'a> Scheduler<'a> {
         let ev = self.ev;
         loop {
             let child = self.new_id();
-            let Task { fiber, state: State::Joining(group), .. } = self.task(id) else { return };
+            let Task { fiber, state: State::Joining(group), name, .. } = self.task(id) else {
+                return;
+            };
             let next = fiber.values.get(group.base + group.started).copied();
             let Some(io) =
                 next.filter(|_| group.error.is_none() && group.running.len() < group.limit)
@@ -274,9 +310,10 @@ impl<'a> Scheduler<'a> {
             fiber.values.set(group.base + group.started, Value::NULL);
             group.started += 1;
             group.running.insert(child);
+            let name = name.as_ref().map(|name| stepping::child_name(name, group.started));
             self.tasks.insert(
                 child,
-                Task { fiber: Fiber::new(ev, scope), state: State::Running, parent },
+                Task { fiber: Fiber::new(ev, scope), state: State::Running, parent, name },
             );
             self.wake(child, Step::Run(io, pos));
         }
@@ -308,6 +345,7 @@ impl<'a> Scheduler<'a> {
         if outcome.as_ref().is_err_and(is_cancellation) {
             // It may have been interrupted for a deadline that has not been noticed here yet.
             self.attend();
+            self.explain_interruption(id);
         }
         let Some((parent, index)) = self.tasks.remove(&id).and_then(|task| task.parent) else {
             self.outcome = Some(outcome);
@@ -348,16 +386,18 @@ impl<'a> Scheduler<'a> {
                 continue;
             }
             match state {
-                State::Ready(_) | State::Running => {}
+                State::Ready(_) | State::Running | State::Parked(_) => {}
                 &mut State::Sleeping(until, _) => {
                     self.timers.remove(&(until, id));
-                    self.wake(id, Step::Raise(cancellation()));
+                    self.notice(id, Event::Roused(until));
                 }
-                State::Working { cancel, .. } => match std::mem::replace(cancel, Cancel::Asked) {
-                    Cancel::Ask(ask) => ask(),
-                    Cancel::Abandon => self.wake(id, Step::Raise(cancellation())),
-                    Cancel::Asked => {}
-                },
+                &mut State::Working { ref mut cancel, ticket, .. } => {
+                    match std::mem::replace(cancel, Cancel::Asked) {
+                        Cancel::Ask(ask) => ask(),
+                        Cancel::Abandon => self.notice(id, Event::Abandoned(ticket)),
+                        Cancel::Asked => {}
+                    }
+                }
                 State::Joining(group) => {
                     group.error.get_or_insert_with(cancellation);
                     ids.extend(&group.running);
@@ -366,38 +406,70 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// Acts on what has happened outside: signals, the clock, and jobs that have ended.
+    /// Takes note of what has happened outside: signals, the clock, and jobs that have ended.
     fn attend(&mut self) {
         if self.scope.is_triggered(&self.runtime.stop) {
             self.cancel([ROOT].into());
         }
-        while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {
+        while let Some(&(at, id)) = self.timers.first().filter(|timer| timer.0 <= Instant::now()) {
             self.timers.pop_first();
-            match self.task(id).state {
-                State::Joining(Group {
-                    goal: Goal::InTime(after, _), error: None, pos, ..
-                }) => {
-                    let message = format!("timed out after {} s", after.as_secs_f64());
-                    self.fail_group(id, Failure("timeout").error(message).at(pos));
-                }
-                State::Sleeping(_, ref mut finish) => {
-                    let finish = finish.take().map(|finish| Step::Finish(finish, Box::new(())));
-                    self.wake(id, finish.unwrap_or(Step::Yield(Value::NULL)));
-                }
-                _ => {}
-            }
+            self.notice(id, Event::Time(at));
         }
         while let Some((id, ticket, product)) =
             self.deliveries.as_ref().and_then(|(_, from)| from.try_recv().ok())
         {
-            let product = product.unwrap_or_else(|panic| resume_unwind(panic));
-            if let Some(task) = self.tasks.get_mut(&id)
-                && matches!(task.state, State::Working { ticket: awaited, .. } if awaited == ticket)
-                && let State::Working { finish, .. } =
-                    std::mem::replace(&mut task.state, State::Running)
-            {
-                self.wake(id, Step::Finish(finish, product));
+            self.notice(
+                id,
+                Event::Done(ticket, product.unwrap_or_else(|panic| resume_unwind(panic))),
+            );
+        }
+    }
+
+    fn notice(&mut self, id: Id, event: Event) {
+        if let Some(steps) = &mut self.steps {
+            steps.events.push_back((id, event));
+        } else if self.is_awaited(id, &event) {
+            self.deliver(id, event);
+        }
+    }
+
+    /// Whether the task is still in the wait that the event is about.
+    fn is_awaited(&self, id: Id, event: &Event) -> bool {
+        self.tasks.get(&id).is_some_and(|task| match (&task.state, event) {
+            (State::Sleeping(until, _), Event::Time(at) | Event::Roused(at)) => until == at,
+            (State::Working { ticket, .. }, Event::Done(its, _) | Event::Abandoned(its)) => {
+                ticket == its
             }
+            (State::Joining(group), Event::Time(at)) => {
+                group.error.is_none() && group.goal.deadline() == Some(*at)
+            }
+            _ => false,
+        })
+    }
+
+    fn deliver(&mut self, id: Id, event: Event) {
+        if let State::Joining(_) = self.task(id).state {
+            return self.time_out(id);
+        }
+        let step = match (std::mem::replace(&mut self.task(id).state, State::Running), event) {
+            (State::Sleeping(_, None), Event::Time(_)) => Step::Yield(Value::NULL),
+            (State::Sleeping(_, Some(finish)), Event::Time(_)) => {
+                Step::Finish(finish, Box::new(()))
+            }
+            (State::Working { finish, .. }, Event::Done(_, product)) => {
+                Step::Finish(finish, product)
+            }
+            _ => Step::Raise(cancellation()),
+        };
+        self.wake(id, step);
+    }
+
+    fn time_out(&mut self, id: Id) {
+        if let State::Joining(Group { goal: Goal::InTime(after, _), error: None, pos, .. }) =
+            self.task(id).state
+        {
+            let message = format!("timed out after {} s", after.as_secs_f64());
+            self.fail_group(id, Failure("timeout").error(message).at(pos));
         }
     }
 

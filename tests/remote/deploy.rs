@@ -2,6 +2,7 @@
 
 mod failures;
 mod first_release;
+mod replayed;
 mod rollout;
 mod secrets;
 mod site;

@@ -7,6 +7,7 @@ mod files;
 mod programs;
 mod table;
 
+use std::fs::File;
 use std::process::Command;
 
 use crate::support::{Home, Run, assert_contains};
@@ -72,6 +73,23 @@ fn a_script_has_its_streams_the_clock_the_store_and_its_own_code() {
         ("import ./out.nix", "closed/code.nix"),
     ] {
         assert_refused(&home, &[], &forcing(expression), &format!("read=~/{path}"));
+    }
+}
+
+#[test]
+fn a_stream_that_is_a_file_can_be_used_only_as_that_stream() {
+    let home = home();
+    for (io, flag) in [
+        (r#"io.appendFile "/dev/stdin" "more""#, "write"),
+        (r#"io.readFile "/dev/stdout""#, "read"),
+        (r#"io.chmod "777" "/dev/stdout""#, "write"),
+        (r#"dlopen "/dev/stdout" "f" [ ]"#, "dlopen"),
+    ] {
+        let file = || {
+            File::options().read(true).append(true).open(home.path().join("closed/file")).unwrap()
+        };
+        let error = restricted(&home, &[], io).stdin(file()).stdout(file()).fails_with(1);
+        assert_contains(&error, &format!("--allow {flag}="));
     }
 }
 

@@ -100,7 +100,7 @@ requests! {
         }
     });
     Glob "glob" (pattern) -> Vec<Text>, needs glob::needs(pattern) = |it| glob::glob(it, pattern);
-    Stat "stat" (path) -> Option<Status>, needs [looking_at(path)] = |it| match it.status(&path)? {
+    Stat "stat" (path) -> Option<Status>, needs [looking_at(path)] = |it| match it.look_at(&path, Status::of)? {
         Err(error) if is_absence(&error) => Ok(Reply::Now(None)),
         found => found.map(Some).map(Reply::Now).cannot("look at", path.as_path()),
     };
@@ -117,7 +117,7 @@ requests! {
         let entries = entries.cannot("list", path.as_path())?.into_iter();
         Ok(Reply::Now(Entries(entries.map(|(name, kind)| (Text(name), type_name(kind).into())).collect())))
     };
-    PathExists "pathExists" (path) -> bool, needs [looking_at(path)] = |it| match it.status(&path)? {
+    PathExists "pathExists" (path) -> bool, needs [looking_at(path)] = |it| match it.look_at(&path, Path::symlink_metadata)? {
         Err(error) if is_absence(&error) => Ok(Reply::Now(false)),
         status => status.cannot("look for", path.as_path()).and(Ok(Reply::Now(true))),
     };
@@ -312,9 +312,10 @@ impl Services {
         })
     }
 
-    fn status(&self, path: &[u8]) -> Result<io::Result<Status>> {
+    /// `look` must not follow a link at the end.
+    fn look_at<T>(&self, path: &[u8], look: fn(&Path) -> io::Result<T>) -> Result<io::Result<T>> {
         self.resources.access(&self.absolute(path)?, Link::Keep, |real| {
-            Status::of(&self.resources.guard.entry(Kind::Read, real)?)
+            look(&self.resources.guard.entry(Kind::Read, real)?)
         })
     }
 

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use crate::effects::data::Text;
+use crate::effects::layer::to_json;
 use crate::world::World;
 
 /// The folders that a script's paths come from without any effect.
@@ -88,8 +89,9 @@ impl Moves {
                 let rest = path.strip_prefix(&**old).filter(|it| matches!(it, [] | [b'/', ..]))?;
                 Some(Text([new, rest].concat()))
             });
-            let moved = moved.filter(|_| !path.contains(&b'\n'));
-            moved.and_then(|it| serde_json::to_value(it).ok()).map(|it| *response = it);
+            if let Some(moved) = moved.filter(|_| !path.contains(&b'\n')) {
+                *response = to_json(&moved);
+            }
         } else if let Json::Array(items) = response {
             items.iter_mut().for_each(|item| self.apply(item));
         } else if let Json::Object(fields) = response {

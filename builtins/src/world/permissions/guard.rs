@@ -47,10 +47,14 @@ impl Pinned {
     }
 }
 
-/// Whether it is one of the script's own streams, or nothing.
-pub(super) fn is_standard(path: &Path, last: Link) -> bool {
-    let names = ["/dev/null", "/dev/stdin", "/dev/stdout", "/dev/stderr"];
-    last == Link::Follow && names.iter().any(|it| path.as_os_str() == *it)
+/// Whether it is just a use of one of the script's own streams, or of nothing.
+pub(super) fn is_standard(kind: Kind, path: &Path, last: Link) -> bool {
+    last == Link::Follow
+        && matches!(
+            (kind, path.as_os_str().as_bytes()),
+            (Kind::Read, b"/dev/null" | b"/dev/stdin")
+                | (Kind::Write, b"/dev/null" | b"/dev/stdout" | b"/dev/stderr")
+        )
 }
 
 impl Guard {
@@ -66,7 +70,7 @@ impl Guard {
     /// The file that `path` leads to, which must exist.
     pub fn file(&self, kind: Kind, path: &Path) -> io::Result<Pinned> {
         match &self.0 {
-            Some(it) if !is_standard(path, Link::Follow) => it.pin(kind, path, None),
+            Some(it) if !is_standard(kind, path, Link::Follow) => it.pin(kind, path, None),
             _ => Ok(Pinned::loose(path)),
         }
     }

@@ -183,7 +183,7 @@ impl Resources {
         path: &[u8],
         last: Link,
     ) -> nix_exec_evaluator::Result<Option<Grant>> {
-        if path.is_empty() || guard::is_standard(super::os_path(path), last) {
+        if path.is_empty() || guard::is_standard(kind, super::os_path(path), last) {
             return Ok(None);
         }
         let path = self.resolve(&self.absolute(path)?, last)?;

@@ -91,6 +91,7 @@ fn the_manual_has_every_effect() {
     let (status, output, _) = piped(&home, &[], &input);
     assert!(status == 0 && !output.contains("does not name it"), "{output}");
     assert_contains(&output, "`run command`\n  runs it on our streams");
+    assert_contains(&output, "lib.io.http {");
 }
 
 /// Types a line, and waits for what it shows and for the next prompt.

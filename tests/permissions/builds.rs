@@ -21,14 +21,14 @@ fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
         format!(r#"{fixed} builder = "builtin:fetchurl"; url = "file://${{toString home}}"#);
     std::os::unix::fs::symlink("file", home.path().join("open/link")).unwrap();
     for (attrs, flag) in [
-        (fixed, "net"),
+        (fixed, "net "),
         ("__network = true;", "net"),
         ("__network = true; __structuredAttrs = true;", "net"),
         (&format!(r#"{fixed} impureEnvVars = [ "HOME" ];"#), "env=HOME"),
         (r#"__buildSystemDeps = toString (home + "/closed");"#, "read=~/closed"),
         (&format!(r#"{fetchurl}/closed/file";"#), "read=~/closed/file"),
         // The script could point it elsewhere while other things are built.
-        (&format!(r#"{fetchurl}/open/link";"#), "read"),
+        (&format!(r#"{fetchurl}/open/link";"#), "read "),
     ] {
         let outer = derivation(&format!("input = {};", derivation(attrs)));
         for io in [

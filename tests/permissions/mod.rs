@@ -50,7 +50,7 @@ fn assert_refused(home: &Home, grants: &[&str], io: &str, flag: &str) {
     let message = restricted(home, grants, &caught).succeeds();
     assert!(message.starts_with("permission: "), "{io}: {message}");
     let flag = flag.replace('~', home.path().to_str().unwrap());
-    assert_contains(&format!("{io}: {message}"), &format!("--allow {flag}"));
+    assert_contains(&format!("{io}: {message} "), &format!("--allow {flag}"));
 }
 
 #[test]

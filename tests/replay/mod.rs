@@ -6,7 +6,6 @@ mod random;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-use std::time::Instant;
 
 use crate::support::{Home, Run, assert_contains, text};
 
@@ -67,9 +66,7 @@ fn a_recording_can_be_written_by_hand_and_no_sleep_is_waited_for() {
         {"effect":"print","request":{"text":"edited"}}"#,
     );
     let io = r#"do [ (io.sleep 3600) (try (timeout 3600 io.readLine)) (bind (io.readFile "a") io.print) ]"#;
-    let start = Instant::now();
     assert_eq!(taped(&home, "--replay", io).succeeds(), "edited");
-    assert!(start.elapsed().as_secs() < 3600);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::threads::processors;
 use crate::{Result, bail};
 
 /// The default of `allowed-system-deps`: the system's programs and libraries.
-const SYSTEM_FOLDERS: &[&str] = &[
+pub const SYSTEM_FOLDERS: &[&str] = &[
     "/bin",
     "/etc/alternatives",
     "/etc/ld.so.cache",

@@ -21,6 +21,8 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
+#[doc(hidden)]
+pub use computed::SYSTEM_FOLDERS;
 pub use computed::{BuilderEnv, Sandbox};
 pub use flags::{Flag, near_name};
 pub use http::Http;

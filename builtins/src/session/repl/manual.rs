@@ -24,7 +24,7 @@ static PAGES: [(&str, &str); 7] = pages![
 /// What is known of the `value` that was asked for as `name`.
 pub(super) fn entry(ev: &Evaluator, name: &[u8], value: Value) -> Result<Vec<u8>> {
     let (value, name) = (ev.force(value)?, name.to_str_lossy());
-    let mut parts = Vec::from_iter(passages(&name));
+    let mut parts = passages(&name);
     if let View::Function(function) = value.view()
         && let Some(place) =
             function.lambda().and_then(|it| ev.locate(it.pos)).filter(|it| it.is_file)
@@ -46,42 +46,42 @@ pub(super) fn entry(ev: &Evaluator, name: &[u8], value: Value) -> Result<Vec<u8>
     Ok(parts.join("\n\n").into())
 }
 
-/// The rows of tables that are about a name in `lib`, and the paragraphs that begin with it.
-fn passages(name: &str) -> impl Iterator<Item = String> {
-    let is_about = move |prefix: &str, text: &str| {
-        let mut spans = text.split('`').skip(1).step_by(2);
-        spans.any(|span| name.strip_prefix(prefix) == span.split(' ').next())
-    };
-    PAGES.iter().flat_map(move |(page, text)| {
-        let mut found = Vec::new();
-        for block in text.split("\n\n") {
-            let mut rows = block
-                .lines()
-                .filter_map(|row| row.strip_prefix("| ")?.strip_suffix('|')?.split_once(" | "));
-            match rows.next() {
-                Some((head, _)) if head.starts_with("`lib.") => {
-                    let rows = rows.filter(|(left, _)| is_about(head.trim_matches('`'), left));
-                    found.extend(rows.map(|(left, right)| {
-                        format!("{left}\n  {}", right.trim().replace(" | ", "; "))
-                    }));
-                }
-                Some(_) => {}
-                None if block.lines().any(|line| {
-                    line.starts_with('`')
-                        && is_about(
-                            "",
-                            line.split_inclusive('`').take(2).collect::<String>().as_str(),
-                        )
-                }) =>
-                {
-                    found.push(block.into())
-                }
-                None if block.starts_with('#') && is_about("", block) => {
-                    found.push(block.trim_start_matches(['#', ' ']).into())
-                }
-                None => {}
+/// What the manual says of a name in `lib`: rows of tables, paragraphs in which a line begins with
+/// it, and the start of a section that is named after it.
+fn passages(name: &str) -> Vec<String> {
+    let mut found = Vec::new();
+    for (page, text) in PAGES {
+        let blocks = Vec::from_iter(text.split("\n\n"));
+        for (index, block) in blocks.iter().enumerate() {
+            let mut passages = rows(block, name);
+            if block.starts_with('#') && names(block).any(|it| it == name) {
+                let body = blocks[index + 1..].iter().take(2).take_while(|it| !it.starts_with('#'));
+                passages.extend(body.map(|it| it.to_string()));
+            } else if block.lines().any(|it| it.starts_with('`') && names(it).next() == Some(name))
+            {
+                passages.push(block.to_string());
             }
+            found.extend(passages.iter().map(|passage| format!("{passage}\n  (docs/{page})")));
         }
-        found.into_iter().map(move |passage| format!("{passage}\n  (docs/{page})"))
-    })
+    }
+    found.dedup();
+    found
+}
+
+/// The first word of each piece of code.
+fn names(text: &str) -> impl Iterator<Item = &str> {
+    text.split('`').skip(1).step_by(2).filter_map(|code| code.split(' ').next())
+}
+
+/// A table's first heading is the start of its names. Without a second one, it only lists them.
+fn rows(table: &str, name: &str) -> Vec<String> {
+    let mut rows = table
+        .lines()
+        .filter_map(|row| row.strip_prefix("| ")?.strip_suffix('|')?.split_once(" | "));
+    let Some((prefix, second)) = rows.next() else { return Vec::new() };
+    let own = name.strip_prefix(prefix.trim_matches('`'));
+    let rows = rows.filter(|&(left, right)| {
+        names(if second.is_empty() { right } else { left }).any(|it| Some(it) == own)
+    });
+    rows.map(|(left, right)| format!("{left}\n  {}", right.trim().replace(" | ", "; "))).collect()
 }

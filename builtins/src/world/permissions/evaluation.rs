@@ -4,9 +4,9 @@ use std::cell::OnceCell;
 use std::path::Path;
 use std::sync::Arc;
 
+use nix_exec_base::settings::SYSTEM_FOLDERS;
 use nix_exec_evaluator::Result;
 
-use super::fence::SYSTEM;
 use super::{Grant, Kind, Permissions};
 use crate::world::layer::Prefetcher;
 use crate::world::{Access, IntoEval, Layer, Link, World, is_url, os_path};
@@ -32,7 +32,7 @@ impl Restriction {
         let searched = self.searched.get_or_init(|| {
             let entries = world.lookup_path().unwrap_or_default().into_iter().map(|it| it.place);
             let places = entries.filter(|it| !is_url(it)).flat_map(|it| world.absolute(&it));
-            let places = places.chain(SYSTEM.iter().map(|it| it.as_bytes().into()));
+            let places = places.chain(SYSTEM_FOLDERS.iter().map(|it| it.as_bytes().into()));
             let ends = |it: Vec<u8>| {
                 [Link::Keep, Link::Follow].map(|last| world.resources.resolve(&it, last))
             };

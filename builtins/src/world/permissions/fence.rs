@@ -15,6 +15,7 @@ use landlock::{
     ABI, Access, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
     Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
 };
+use nix_exec_base::settings::SYSTEM_FOLDERS;
 use nix_exec_base::{Error, ErrorKind, Log, Result, lock};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use seccompiler::{
@@ -27,18 +28,6 @@ use super::{Grant, Kind, Permissions, refusal};
 /// The newest whose rights we know what to do with.
 const KNOWN: ABI = ABI::V6;
 
-/// The system's programs and libraries.
-pub(super) const SYSTEM: &[&str] = &[
-    "/bin",
-    "/etc/alternatives",
-    "/etc/ld.so.cache",
-    "/lib",
-    "/lib32",
-    "/lib64",
-    "/libx32",
-    "/sbin",
-    "/usr",
-];
 /// What libraries look at unasked.
 const FACTS: &[&str] = &[
     "/dev/random",
@@ -103,7 +92,8 @@ impl Fence {
         let read = AccessFs::from_read(KNOWN);
         let write = AccessFs::from_write(KNOWN) & !(AccessFs::MakeBlock | AccessFs::MakeChar);
         let for_network = if matches!(network, Network::None) { &[] } else { NETWORK };
-        let system = [(SYSTEM, read), (FACTS, read), (for_network, read), (DEVICES, read | write)];
+        let system =
+            [(SYSTEM_FOLDERS, read), (FACTS, read), (for_network, read), (DEVICES, read | write)];
         let mut files = Vec::new();
         let mut add = |path: &Path, rights| {
             files.extend(CString::new(path.as_os_str().as_bytes()).map(|path| (path, rights)));

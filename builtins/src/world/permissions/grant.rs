@@ -172,8 +172,8 @@ fn look_up(name: &[u8]) -> Option<PathBuf> {
     found.filter(|_| !name.contains(&b'/'))?.canonicalize().ok()
 }
 
-/// The fewest flags that give all of `grants`, as a shell reads them.
-pub(super) fn flags(grants: &[Grant]) -> String {
+/// Those of `grants` that no other covers, by their kinds.
+pub(super) fn fewest(grants: &[Grant]) -> Vec<&Grant> {
     let mut kept = Vec::<&Grant>::new();
     for grant in grants {
         if !kept.iter().any(|it| it.covers(grant)) {
@@ -182,6 +182,11 @@ pub(super) fn flags(grants: &[Grant]) -> String {
         }
     }
     kept.sort_by_key(|it| it.kind);
+    kept
+}
+
+/// The flags that give all of `grants`, as a shell reads them.
+pub(super) fn flags(grants: &[Grant]) -> String {
     let flag = |alike: &[&Grant]| {
         let mut word = KINDS[alike[0].kind as usize].1.as_bytes().to_vec();
         for (index, item) in alike.iter().filter_map(|it| it.written()).enumerate() {
@@ -190,7 +195,7 @@ pub(super) fn flags(grants: &[Grant]) -> String {
         }
         format!("--allow {}", quoted(OsStr::from_bytes(&word)))
     };
-    Vec::from_iter(kept.chunk_by(|one, other| one.kind == other.kind).map(flag)).join(" ")
+    Vec::from_iter(fewest(grants).chunk_by(|one, other| one.kind == other.kind).map(flag)).join(" ")
 }
 
 fn quoted(word: &OsStr) -> String {

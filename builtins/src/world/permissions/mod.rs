@@ -163,10 +163,7 @@ impl Grants {
 
 /// Like "read 'a' and to run 'b'".
 fn listed(grants: &[Grant]) -> String {
-    let mut items = Vec::from_iter(grants.iter().map(Grant::to_string));
-    items.sort();
-    items.dedup();
-    items.join(" and to ")
+    Vec::from_iter(grant::fewest(grants).into_iter().map(Grant::to_string)).join(" and to ")
 }
 
 fn refusal(who: &str, wanted: &[Grant], why: &str) -> Error {

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
 /// Becomes the nix-exec beside this program, or else the one in `PATH`, under this program's name.
-pub fn main() -> ExitCode {
+pub fn run() -> ExitCode {
     let beside = std::env::current_exe().map(|own| own.with_file_name("nix-exec"));
     let program = beside.ok().filter(|it| it.exists()).unwrap_or_else(|| "nix-exec".into());
     let error = Command::new(&program)

@@ -98,14 +98,14 @@ fn other_parameters_are_refused_or_mentioned() {
 #[test]
 fn an_unsupported_setting_is_mentioned_once_and_only_when_it_matters() {
     let home = Home::new();
-    let usual = "auto-optimise-store = true\nmin-free = 1G\nuse-cgroups = false\nmax-jobs = auto\n\
+    let usual = "run-diff-hook = true\nimpure-env = A=b\nuse-cgroups = false\nmax-jobs = auto\n\
                  trusted-users = root me\nbash-prompt-prefix = (nix)\nbuild-users-group = nixbld";
     home.write("no-settings/nix.conf", usual);
     let quiet = home.script(r#"io.print (builtins.toFile "a" "b")"#).output().unwrap();
     assert_eq!((quiet.status.success(), text(&quiet.stderr).as_str()), (true, ""));
     let said = text(&build(&home, "a").output().unwrap().stderr);
     let mentions =
-        ["auto-optimise-store", "min-free", "use-cgroups"].map(|it| said.matches(it).count());
+        ["'run-diff-hook'", "'impure-env'", "use-cgroups"].map(|it| said.matches(it).count());
     assert_eq!(mentions, [1, 1, 0], "{said}");
 }
 

@@ -59,12 +59,20 @@ struct Screen {
     /// Unknown until something is written.
     terminal: Option<bool>,
     next_id: u64,
-    /// The title and the latest detail of each activity.
-    running: BTreeMap<u64, (String, String)>,
+    running: BTreeMap<u64, Status>,
     /// When the status line was drawn, if it is showing.
     drawn: Option<Instant>,
     /// The warnings that are not to be repeated.
     warned: BTreeSet<String>,
+}
+
+/// What the status line says of one activity.
+#[derive(Default)]
+struct Status {
+    title: String,
+    phase: String,
+    /// Its latest line, or its progress.
+    detail: String,
 }
 
 impl Log {
@@ -93,6 +101,12 @@ impl Log {
     /// Whether to print every line that builders write, as the classic tools and `-v` do.
     pub fn with_build_output(self, build_output: bool) -> Self {
         Self { build_output, ..self }
+    }
+
+    /// The same log, which shows nothing that matters less than `level`.
+    #[doc(hidden)]
+    pub fn no_louder_than(self, level: Level) -> Self {
+        Self { level: self.level.min(level), ..self }
     }
 
     /// The least that is shown.
@@ -138,7 +152,8 @@ impl Log {
             if self.build_output || !screen.is_terminal() {
                 screen.print(format!("{title}...").as_bytes());
             } else {
-                screen.running.insert(id, (shorten_paths(&title.to_string()), String::new()));
+                let title = shorten_paths(&title.to_string());
+                screen.running.insert(id, Status { title, ..Status::default() });
                 screen.draw(id);
             }
         }
@@ -180,7 +195,11 @@ impl Activity {
 
     /// The part of its work that a builder has come to.
     pub fn phase(&self, name: &str) {
-        self.detail(|| printable(name.as_bytes()));
+        let mut screen = lock(&self.log.screen);
+        if let Some(status) = screen.running.get_mut(&self.id) {
+            status.phase = format!(" ({})", printable(name.as_bytes()));
+            screen.draw(self.id);
+        }
     }
 
     /// How many bytes have moved, and out of how many if that is known.
@@ -194,8 +213,8 @@ impl Activity {
 
     fn detail(&self, text: impl FnOnce() -> String) {
         let mut screen = lock(&self.log.screen);
-        if let Some((_, detail)) = screen.running.get_mut(&self.id) {
-            *detail = text();
+        if let Some(status) = screen.running.get_mut(&self.id) {
+            status.detail = text();
             if screen.drawn.is_none_or(|at| at.elapsed() >= REDRAW_INTERVAL) {
                 screen.draw(self.id);
             }
@@ -236,9 +255,9 @@ impl Screen {
     }
 
     fn draw(&mut self, id: u64) {
-        let (title, detail) = &self.running[&id];
+        let Status { title, phase, detail } = &self.running[&id];
         let colon = if detail.is_empty() { "" } else { ": " };
-        let status = format!("[{} running] {title}{colon}{detail}", self.running.len());
+        let status = format!("[{} running] {title}{phase}{colon}{detail}", self.running.len());
         let columns = rustix::termios::tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col);
         let width = usize::from(if columns == 0 { 80 } else { columns } - 1);
         let _ = self.out.write_all(format!("{ERASE_LINE}{status:.width$}").as_bytes());
@@ -307,9 +326,14 @@ mod tests {
     use super::*;
 
     fn transcript(terminal: bool) -> String {
+        transcript_after(terminal, |_| {})
+    }
+
+    fn transcript_after(terminal: bool, first: fn(&Activity)) -> String {
         let (mut reader, writer) = io::pipe().unwrap();
         let log = Log::with_terminal(Level::Info, Box::new(writer), Some(terminal));
         let build = log.activity("building '/nix/store/xs4l5mv0rfzidxh4d5pigka2nsjpdy1r-a.drv'");
+        first(&build);
         build.output(b"\x1b[31mred\x1b[0m");
         log.message(Level::Talkative, "hidden");
         log.warn("careful");
@@ -324,6 +348,12 @@ mod tests {
         let text = transcript(true);
         assert!(text.starts_with("|[1 running] building 'a.drv'|"), "{text}");
         assert!(text.ends_with("|warning: careful\n|[1 running] building 'a.drv': red|"), "{text}");
+    }
+
+    #[test]
+    fn the_phase_stays_while_lines_go_by() {
+        let text = transcript_after(true, |build| build.phase("checkPhase"));
+        assert!(text.ends_with("|[1 running] building 'a.drv' (checkPhase): red|"), "{text}");
     }
 
     #[test]

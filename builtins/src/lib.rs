@@ -48,6 +48,8 @@ pub use pure::json::to_json;
 pub use pure::xml::{XmlStyle, to_xml};
 #[doc(hidden)]
 pub use released::*;
+#[doc(hidden)]
+pub use session::equip_stores;
 pub use session::{
     Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_flake, run_script,
     update_flake,

@@ -40,6 +40,8 @@ use nix_exec_base::gate::Gate;
 use nix_exec_base::{Cancel, Config, Error, Log, Result};
 use nix_exec_transfer::http;
 
+#[doc(hidden)]
+pub use archive::unpack_sole_entry;
 use cache::Cache;
 pub use download::Download;
 pub use fetch::Fetched;

@@ -163,7 +163,7 @@ impl Tree {
         Ok(address.hash)
     }
 
-    fn write_nar(&self, out: &mut dyn Write) -> Result<()> {
+    pub fn write_nar(&self, out: &mut dyn Write) -> Result<()> {
         let mut out = BufWriter::with_capacity(CHUNK, out);
         out.write_bytes("nix-archive-1")?;
         self.write_node(&self.root, &mut out)?;

@@ -10,7 +10,7 @@ use nix_exec_store::{OutputsSpec, Store, Target};
 
 use super::expressions::Expressions;
 use super::output;
-use super::realising::{Links, ShowBuilds, parse_target};
+use super::realising::{Again, Links, ShowBuilds, parse_target};
 use nix_exec::options::{self, NixOptions};
 
 /// Builds the derivations in Nix expressions, and prints their outputs
@@ -33,6 +33,9 @@ pub struct Flags {
     dry_run: bool,
 
     #[command(flatten)]
+    again: Again,
+
+    #[command(flatten)]
     show_builds: ShowBuilds,
 
     #[command(flatten)]
@@ -40,9 +43,9 @@ pub struct Flags {
 }
 
 pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
-    let Flags { mut expressions, out_link, no_out_link, dry_run, show_builds, nix } =
+    let Flags { mut expressions, out_link, no_out_link, dry_run, again, show_builds, nix } =
         options::parse(arguments);
-    let config = show_builds.apply(expressions.apply(nix.config()?));
+    let config = again.apply(show_builds.apply(expressions.apply(nix.config()?)));
     // An error of the store is passed on whole, for its exit status.
     Ok(evaluate(nix.setup(config), |ev| {
         let session = Session::of(ev);
@@ -70,13 +73,14 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
             (session.store().store().into_eval()?.clone(), session.config().log.clone());
         let links = (!no_out_link).then(|| Links::new(out_link));
         let built = session.blocking(ev, move |cancel| {
-            Ok(match dry_run {
-                true => store
-                    .missing(&targets, cancel)
-                    .and_then(|missing| missing.report(store.as_ref(), &log))
-                    .map(|()| String::new()),
-                false => build(store.as_ref(), &targets, links, cancel),
-            })
+            Ok(store.build_store(&targets, cancel).and_then(|builder| {
+                let builder = builder.as_deref().unwrap_or(&*store);
+                if dry_run {
+                    builder.missing(&targets, cancel)?.report(builder, &log)?;
+                    return Ok(String::new());
+                }
+                build(builder, &targets, &again, links, cancel)
+            }))
         })?;
         built.iter().try_for_each(|lines| output(&[lines.as_bytes()]))?;
         Ok(built.map(drop))
@@ -87,11 +91,12 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
 fn build(
     store: &dyn Store,
     targets: &[Target],
+    again: &Again,
     mut links: Option<Links>,
     cancel: &Cancel,
 ) -> Result<String> {
     let mut lines = String::new();
-    for (target, outputs) in targets.iter().zip(store.realise(targets, cancel)?) {
+    for (target, outputs) in targets.iter().zip(again.realise(store, targets, cancel)?) {
         for (name, path) in &outputs {
             if let Some(links) = links.as_mut().filter(|_| store.real_dir().is_some()) {
                 links.add(store, target.root(), name, path)?;

@@ -7,8 +7,10 @@ use std::path::{Component, PathBuf};
 
 use bstr::ByteSlice;
 use clap::Args;
-use nix_exec_base::{Config, Level, Log, Result};
-use nix_exec_store::{OutputName, OutputsSpec, Store, StorePath, Target, follow_to_store};
+use nix_exec_base::{Cancel, Config, Level, Log, Result};
+use nix_exec_store::{
+    OutputName, OutputPaths, OutputsSpec, Store, StorePath, Target, follow_to_store,
+};
 
 #[derive(Args)]
 #[command(about = None, long_about = None)]
@@ -22,6 +24,36 @@ impl ShowBuilds {
     pub fn apply(&self, config: Config) -> Config {
         let shown = !self.no_build_output && config.log.level() >= Level::Notice;
         Config { log: config.log.with_build_output(shown), ..config }
+    }
+}
+
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+pub struct Again {
+    /// Build once more what is there already, and fail if it comes out differently
+    #[arg(long)]
+    check: bool,
+
+    /// Hash the paths that are used, and add, fetch or build the damaged ones again
+    #[arg(long, conflicts_with = "check")]
+    pub repair: bool,
+}
+
+impl Again {
+    pub fn apply(&self, mut config: Config) -> Config {
+        if self.repair {
+            config.settings.set("repair", "true");
+        }
+        config
+    }
+
+    pub fn realise(
+        &self,
+        store: &dyn Store,
+        targets: &[Target],
+        cancel: &Cancel,
+    ) -> Result<Vec<OutputPaths>> {
+        if self.check { store.rebuild(targets, cancel) } else { store.realise(targets, cancel) }
     }
 }
 

@@ -73,3 +73,9 @@ pub use local::LocalStore;
 pub use protocol::export;
 #[doc(hidden)]
 pub use released::*;
+#[doc(hidden)]
+pub use {
+    api::{Upkeep, Verification},
+    build::unpack_channels_with,
+    format::signature::generate_key,
+};

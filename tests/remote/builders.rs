@@ -155,3 +155,38 @@ fn a_builder_that_distrusts_us_builds_from_the_derivations() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_folder_is_a_builder() {
+    let user = User::new();
+    let special = r#"make "special" { requiredSystemFeatures = [ "gpu" ]; } "echo working; echo ${top} > $out""#;
+    assert_contains(
+        &build_on(&user, "./store - - 1 1 gpu", special).fails_with(1),
+        "the store that we are building for",
+    );
+    let (built, said) = run(&mut build_on(&user, "./other - - 1 1 gpu", special));
+    assert_eq!(count(&said, "working"), 1, "{said}");
+    assert_eq!(user.read(&format!("other{built}")), user.read(&format!("store{built}")));
+    let failing = r#"make "bad" {} "exit 3""#;
+    assert_contains(&build_on(&user, "./other", failing).arg("-j0").fails_with(100), "exit code 3");
+    user.assert_sound();
+}
+
+#[test]
+#[ignore = "needs the reference Nix and user namespaces"]
+fn builders_fill_a_cache() {
+    let user = User::new();
+    let cache = format!("file://{}/cache?compression=none", user.home.path().display());
+    let both = r#"[ top (make "floating" { __contentAddressed = true; } "echo ${leaf} > $out") ]"#;
+    let build = |builders| {
+        let mut command = build_on(&user, builders, both);
+        command.args(["--store", &cache]);
+        command
+    };
+    assert_contains(&build("").fails_with(1), "'--builders'");
+    let (built, _) = run(&mut build("./other - - 1 1 ca-derivations"));
+    assert_eq!(run(&mut build("")), (built.clone(), String::new()));
+    let verify = ["store", "verify", "--no-trust", "--recursive", "--store", &cache];
+    user.reference("theirs", "nix").args(verify).args(built.lines()).succeeds();
+}

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -297,4 +298,85 @@ fn misses_are_remembered_between_runs() {
     assert_eq!(count(&server.take_requests().concat(), ".narinfo"), 3);
     build_plainly(&user, "second", &server.url());
     assert_eq!(server.take_requests(), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn floating_outputs_pass_through_caches_in_both_directions() {
+    const FEATURE: [&str; 2] = ["--extra-experimental-features", "ca-derivations"];
+    let user = User::new();
+    let key = user.make_key("ours", "secret");
+    let chain = r#"let floating = name: make name { __contentAddressed = true; };
+        in floating "upper" "echo ${floating "lower" "echo $out > $out"} > $out""#;
+    user.home.write("chain.nix", super::in_scope(chain));
+    let [ours, theirs, unsigned] =
+        ["ours", "nixs", "unsigned"].map(|it| file_url(&user.home.path().join(it)));
+    for url in [format!("{ours}?secret-key=secret"), unsigned.clone()] {
+        let mut copy = user.script(&format!(r#"io.copyClosure "{url}" (import ./chain.nix)"#));
+        copy.env("NIX_CONFIG", "substituters =\nexperimental-features = ca-derivations").succeeds();
+    }
+    let copy = ["copy", "--file", "chain.nix", "--secret-key-files", "secret", "--to", &theirs];
+    user.reference("theirs", "nix").args(FEATURE).args(copy).succeeds();
+
+    let options =
+        |url| [FEATURE[0], FEATURE[1], "-j0", "--trusted-public-keys", &key, "--substituters", url];
+    let copy = ["copy", "--file", "chain.nix", "--from", &ours];
+    user.reference("new", "nix").args(copy).args(options("")).succeeds();
+    for url in [&ours, &theirs] {
+        let fresh = User::new();
+        fresh.build(chain).args(options(url)).succeeds();
+        assert_eq!(fresh.outputs(), ["lower", "upper"]);
+    }
+    assert_contains(
+        &User::new().build(chain).args(options(&unsigned)).fails_with(1),
+        "it is not signed",
+    );
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn a_flat_hash_does_not_vouch_for_an_executable_bit() {
+    let user = User::new();
+    let cache = file_url(&user.home.path().join("cache"));
+    fs::set_permissions(user.home.write("tool", "text"), fs::Permissions::from_mode(0o755))
+        .unwrap();
+    let (path, _) =
+        run(user.reference("theirs", "nix").args(["store", "add-file", "--store", &cache, "tool"]));
+    user.tool("nix-store").args(["--realise", &path, "--substituters", &cache]).succeeds();
+    let fetched = user.home.path().join(format!("store{path}"));
+    assert_eq!(fetched.metadata().unwrap().permissions().mode() & 0o777, 0o444);
+    user.assert_sound();
+}
+
+#[test]
+fn a_fixed_output_comes_from_a_cache_of_another_store() {
+    let user = User::new();
+    let cache = format!("{}?store=/elsewhere", file_url(&user.home.path().join("cache")));
+    user.home.write("data", "text");
+    let (abandoned, other) =
+        (user.home.write("cache/.tmpAb12Cd", ""), user.home.write("cache/.tmp", ""));
+    let busy = user.home.write("cache/.tmpInUse1", "");
+    let lock = fs::File::open(&busy).unwrap();
+    lock.lock().unwrap();
+    user.tool("nix-store").args(["--store", &cache, "--add-fixed", "sha256", "data"]).succeeds();
+    assert_eq!([abandoned, busy, other].map(|file| file.exists()), [false, true, true]);
+
+    let fetch = r#"import <nix/fetchurl.nix> { url = "file:///gone/data"; sha256 = builtins.hashString "sha256" "text"; }"#;
+    let (fetched, _) = run(user.build(fetch).args(["--substituters", &cache]));
+    assert_eq!(user.read(&format!("store{fetched}")), "text");
+    user.assert_sound();
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn a_new_key_is_private_and_the_reference_reads_it() {
+    let user = User::new();
+    let secret = user.home.write("secret", "x".repeat(200));
+    let public = user.make_key("cache.example.org-1", "secret");
+    assert_eq!(secret.metadata().unwrap().mode() & 0o777, 0o600);
+    let mut convert = user.reference("theirs", "nix");
+    convert.args(["key", "convert-secret-to-public"]).stdin(fs::File::open(secret).unwrap());
+    assert_eq!(convert.succeeds(), public);
+    assert_ne!(user.make_key("cache.example.org-1", "secret"), public);
+    user.tool("nix-store").args(["--generate-binary-cache-key", "a:b", "s", "p"]).fails_with(1);
 }

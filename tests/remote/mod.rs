@@ -5,6 +5,7 @@ mod caches;
 mod copying;
 mod deploy;
 mod serve;
+mod served;
 
 use std::process::Command;
 
@@ -64,7 +65,7 @@ impl User {
     /// Makes the secret key `./FILE`, and yields its public half.
     fn make_key(&self, name: &str, file: &str) -> String {
         let args = ["--generate-binary-cache-key", name, file, "public"];
-        self.home.reference("nix-store").args(args).succeeds();
+        self.tool("nix-store").args(args).succeeds();
         self.read("public")
     }
 

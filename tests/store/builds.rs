@@ -10,12 +10,12 @@ use super::place::{
 
 const NO_SANDBOX: [&str; 3] = ["--option", "sandbox", "false"];
 
-fn builds_in(said: &str) -> usize {
+pub fn builds_in(said: &str) -> usize {
     said.lines().filter(|line| line.starts_with("building '")).count()
 }
 
 /// Runs `test` with the options for each way of building.
-fn both_ways(test: impl Fn(&Place, &[&str])) {
+pub fn both_ways(test: impl Fn(&Place, &[&str])) {
     with_plain_store(|place| test(place, &[]));
     with_plain_store(|place| test(place, &NO_SANDBOX));
 }
@@ -327,5 +327,111 @@ pub fn eight_processes_build_a_derivation_once() {
         assert!(runs.iter().all(|run| run.out == runs[0].out));
         assert_eq!(runs.iter().map(|run| builds_in(&run.err)).sum::<usize>(), 3);
         place.verify();
+    });
+}
+
+#[test]
+fn closing_its_output_ends_a_builder() {
+    with_plain_store(|place| {
+        let nap = long_nap(place);
+        let quiet = format!(r#"sh "quiet" {{}} ": > $out; exec >/dev/null 2>&1; sleep {nap}""#);
+        let start = |way: &[&str]| place.build(&quiet).with(way).fails(100, "but went on");
+        std::thread::scope(|scope| {
+            scope.spawn(|| place.build(&quiet.replace("quiet", "other")).fails(100, "but went on"));
+            start(&NO_SANDBOX);
+        });
+        assert_eq!((nappers(&nap), place.contents().len()), (0, 2));
+    });
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn logs_are_compressed_as_the_reference_reads_them() {
+    with_plain_store(|place| {
+        for (flag, extension) in
+            [("--compress-build-log", "bz2"), ("--no-compress-build-log", "drv")]
+        {
+            let talker = format!(r#"bare "talker" {{}} "echo {flag} >&2; : > $out""#);
+            let derivation =
+                place.nix_store(&["-qd", &place.build(&talker).with(&[flag]).ok().out]).ok().out;
+            let shard = place
+                .home
+                .join("state/log/drvs")
+                .join(&derivation.rsplit('/').next().unwrap()[..2]);
+            let mut logs = fs::read_dir(shard).unwrap().map(|entry| entry.unwrap().path());
+            assert!(logs.any(|log| log.extension().unwrap() == extension));
+            assert_eq!(place.nix_store(&["-l", &derivation]).ok().out, flag);
+            let store = format!("{}&log={}/state/log", place.store, place.home.display());
+            assert_eq!(
+                place.reference(&store, "nix-store").args(["-l", &derivation]).ok().out,
+                flag
+            );
+            place.hand_over("");
+        }
+    });
+}
+
+const IMPURE: [&str; 2] = ["--extra-experimental-features", "impure-derivations ca-derivations"];
+
+/// `clock` is impure, and `copy` reads it twice.
+const CLOCKS: &str = r#"let
+    clock = sh "clock" { __impure = true; outputs = [ "out" "dev" ]; } "date +%N > $out; cat $out > $dev";
+    copy = attrs: sh "copy" attrs "cmp ${clock} ${clock.dev}; printf $word > $out"; in"#;
+
+#[test]
+fn an_impure_derivation_is_built_once_for_each_request() {
+    with_plain_store(|place| {
+        let build = |it: &str| place.build(&format!("{CLOCKS} {it}")).with(&IMPURE);
+        assert_ne!(build("clock").ok().out, build("clock").ok().out);
+        let impure = r#"copy { __impure = true; word = "a"; }"#;
+        assert_eq!([(); 2].map(|()| builds_in(&build(impure).ok().err)), [2, 2]);
+        let fixed = r#"copy { word = "b"; outputHashAlgo = "md5"; outputHash = builtins.hashString "md5" "b"; }"#;
+        assert_eq!([(); 2].map(|()| builds_in(&build(fixed).ok().err)), [2, 0]);
+        build(r#"copy { word = "c"; }"#).fails(1, "depends on impure derivation");
+        place.build(&format!("{CLOCKS} clock")).fails(1, "'impure-derivations' is disabled");
+
+        let url = place.write("news", "today").display().to_string();
+        let fetch =
+            format!(r#"import <nix/fetchurl.nix> {{ url = "file://{url}"; impure = true; }}"#);
+        assert_eq!(place.read(&build(&fetch).ok().out), "today");
+    });
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn impure_derivations_and_their_users_have_the_references_paths() {
+    with_plain_store(|place| {
+        let all = format!(
+            r#"{CLOCKS} [ clock (copy {{ __impure = true; __structuredAttrs = true; maxSize = 1; }}) (copy {{ }})
+                (copy {{ __impure = true; outputHashAlgo = "md5"; outputHash = builtins.hashString "md5" ""; }}) ]"#
+        );
+        let ours = place.instantiate(&all).with(&IMPURE).ok();
+        let mut reference = place.reference(&place.store, "nix-instantiate");
+        let theirs = reference.args(IMPURE).args(["-E", &in_prelude(&all)]).ok();
+        assert_eq!(ours.out, theirs.out);
+        let warning =
+            |said: &str| said.lines().find(|it| it.contains("maxSize")).unwrap().to_owned();
+        assert_eq!(warning(&ours.err), warning(&theirs.err));
+    });
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn supplementary_groups_are_dropped_where_they_may_be() {
+    with_plain_store(|place| {
+        let groups = r#"sh "groups" {} "id -G > $out""#;
+        let within = |wrapper: &[&str], options: &[&str]| {
+            let build = place.build(groups).with(options);
+            let mut outer = place.program(wrapper[0]).with(&wrapper[1..]);
+            outer.arg(build.get_program()).args(build.get_args());
+            outer
+        };
+        let required = ["--require-drop-supplementary-groups"];
+        within(&["unshare", "-r"], &required).fails(1, "setgroups failed");
+        let mut build = match place.program("id").with(&["-u"]).ok().out.as_str() {
+            "0" => within(&["setpriv", "--groups", "7,8"], &required),
+            _ => return drop(place.build(groups).ok()),
+        };
+        assert_eq!(place.read(&build.ok().out), "100\n");
     });
 }

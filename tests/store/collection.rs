@@ -2,9 +2,9 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
-use super::place::{Run, with_plain_store};
+use super::place::{LONG_PATHS, Place, Run, with_plain_store};
 
 #[test]
 fn a_link_keeps_its_closure_until_it_goes() {
@@ -140,5 +140,67 @@ fn what_cannot_be_removed_does_not_stop_the_rest() {
         pinned.arg(collect.get_program()).args(collect.get_args()).fails(1, "stray/busy'");
         assert_eq!(place.contents(), ["stray"]);
         assert!(!before.exists() && !after.exists());
+    });
+}
+
+/// The collector is held up in mid-run by a reader of its messages who does not read.
+fn while_the_collector_is_stuck(place: &Place, mut collector: Command, work: impl Fn()) {
+    (0..600).for_each(|n| _ = place.write(&format!("store/{n}{}", "-".repeat(200)), ""));
+    let mut collector = collector.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut said = BufReader::new(collector.stderr.take().unwrap()).lines().map(Result::unwrap);
+    said.find(|line| line.starts_with("deleting '")).unwrap();
+    work();
+    assert!(collector.try_wait().unwrap().is_none());
+    said.for_each(drop);
+    assert!(collector.wait().unwrap().success());
+}
+
+#[test]
+fn a_build_goes_on_while_the_collector_runs_and_keeps_what_it_needs() {
+    with_plain_store(|place| {
+        let middle = place.build("middle").ok().out;
+        place.build(r#"bare "loose" {} ": > $out""#).ok();
+        while_the_collector_is_stuck(place, place.nix_store(&["--gc"]), || {
+            place.nix_store(&["--realise", &middle]).ok();
+            place.build(r#"bare "new" {} ": > $out""#).ok();
+        });
+        assert_eq!(place.contents(), ["leaf", "middle", "new", "new.drv"]);
+        place.verify();
+    });
+}
+
+#[test]
+#[ignore = "needs the reference Nix"]
+fn the_references_collector_and_ours_hear_each_others_clients() {
+    let _none = LONG_PATHS.read();
+    with_plain_store(|place| {
+        let reference = |args: &[&str]| place.reference(&place.store, "nix-store").with(args);
+        let add = ["--add", "prelude.nix"];
+        place.nix_store(&add).ok();
+        while_the_collector_is_stuck(place, place.nix_store(&["--gc"]), || {
+            _ = reference(&add).ok()
+        });
+        assert_eq!(place.contents(), ["prelude.nix"]);
+        place.hand_over("");
+        while_the_collector_is_stuck(place, reference(&["--gc"]), || {
+            place.nix_store(&["--add", place.write("new", "").to_str().unwrap()]).ok();
+        });
+        assert_eq!(place.contents(), ["new"]);
+    });
+}
+
+#[test]
+fn a_short_disk_is_collected_but_for_what_is_in_use() {
+    with_plain_store(|place| {
+        place.nix_store(&["--add", "prelude.nix"]).ok();
+        place.build("leaf").with(&["--min-free", "1"]).ok();
+        place.build("middle").with(&["--min-free", "900T", "--max-free", "1"]).ok();
+        assert!(place.contents().contains(&"prelude.nix".to_owned()));
+
+        let chain = r#"bare "top" {} "echo ${bare "next" {} "echo ${leaf} > $out"} > $out""#;
+        let short = ["--min-free", "900T", "--min-free-check-interval", "0"];
+        assert!(place.build(chain).with(&short).ok().err.contains("running auto-GC"));
+        assert_eq!(place.contents(), ["leaf", "leaf.drv", "next", "next.drv", "top", "top.drv"]);
+        place.verify();
     });
 }

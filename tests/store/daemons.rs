@@ -4,9 +4,9 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 use super::place::{
-    DAEMON, Place, Run, eventually, in_prelude, long_nap, nappers, with_folder_store,
+    DAEMON, LONG_PATHS, Place, Run, eventually, in_prelude, long_nap, nappers, with_folder_store,
 };
-use super::{builds, collection, parity, scripts};
+use super::{builds, collection, eval_store, parity, scripts};
 use crate::support::daemon::{Clients, Daemon, Release};
 use crate::support::sshd::SshHost;
 
@@ -77,6 +77,8 @@ macro_rules! through_socket {
             builds::eight_processes_build_a_derivation_once,
             builds::nix_build_makes_links_that_are_roots,
             collection::a_running_script_keeps_what_it_built,
+            eval_store::derivations_stay_in_the_store_of_the_evaluation,
+            ::the_store_is_looked_after_from_here,
             scripts::a_derivation_can_be_shown_changed_and_added,
             scripts::build_takes_derivations_deriving_paths_and_lists,
             scripts::effects_read_and_run_store_paths,
@@ -213,5 +215,30 @@ fn auto_finds_the_socket_and_options_reach_the_daemon() {
             .build(r#"sh "slow" {} "sleep 600""#)
             .with(&["--timeout", "1"])
             .fails(101, "timed out");
+    });
+}
+
+fn the_store_is_looked_after_from_here() {
+    let _none = LONG_PATHS.read();
+    with_folder_store(|place| {
+        let nix_store = |args: &[&str]| place.tool_on(&place.store, "nix-store").with(args);
+        let unsteady = r#"sh "unsteady" {} "date +%N > $out""#;
+        let (middle, loose) = (place.build("middle").ok().out, place.build(unsteady).ok().out);
+        place.build("middle").with(&["--check"]).ok();
+        place.build(unsteady).with(&["--check"]).fails(104, "may not be deterministic");
+
+        let link = nix_store(&["--realise", &middle, "--add-root", "kept"]).ok().out;
+        let root = format!("{link} -> {middle}");
+        assert!(nix_store(&["--query", "--roots", &middle]).ok().out.contains(&root));
+        assert!(nix_store(&["--gc", "--print-live"]).ok().out.contains(&middle));
+        // The daemon drops a client's roots a moment after that has ended.
+        eventually("it is dead", || nix_store(&["--gc", "--print-dead"]).ok().out.contains(&loose));
+        nix_store(&["--delete", &middle]).fails(1, "still alive");
+        assert!(nix_store(&["--delete", &loose]).ok().out.starts_with("1 store paths"));
+        nix_store(&["--optimise"]).ok();
+        nix_store(&["--verify", "--check-contents"]).ok();
+        place.scribble(place.real(&middle), "bad");
+        nix_store(&["--verify", "--check-contents"]).fails(1, "was modified");
+        nix_store(&["--verify", "--repair"]).fails(1, "not privileged");
     });
 }

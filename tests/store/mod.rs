@@ -3,12 +3,15 @@
 
 mod archives;
 mod builds;
+mod builtin_builders;
 mod collection;
 mod crashes;
 mod daemons;
 mod deep;
+mod eval_store;
 mod parity;
 mod place;
 mod probe;
 mod sandbox;
 mod scripts;
+mod trust;

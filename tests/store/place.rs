@@ -7,6 +7,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::RwLock;
 use std::time::{Duration, Instant};
 
 use super::daemons::{Stand, Way};
@@ -16,6 +17,10 @@ use crate::support::{NIX_EXEC, installed};
 const NOBODY: u32 = 65534;
 pub const FEATURES: [&str; 2] =
     ["--extra-experimental-features", "ca-derivations dynamic-derivations"];
+
+/// The reference's collector fails if any process has a file open whose path is very long. A test
+/// that makes such paths holds this for writing, and one that needs that collector for reading.
+pub static LONG_PATHS: RwLock<()> = RwLock::new(());
 
 pub struct Place {
     pub home: PathBuf,
@@ -198,6 +203,21 @@ impl Place {
 
     pub fn read(&self, path: &str) -> String {
         fs::read_to_string(self.real(path)).unwrap()
+    }
+
+    /// Overwrites the file `path` of the store, and so every hard link to it.
+    pub fn scribble(&self, path: impl AsRef<Path>, contents: &str) {
+        let mode = path.as_ref().metadata().unwrap().permissions();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o644)).unwrap();
+        fs::write(&path, contents).and_then(|()| fs::set_permissions(&path, mode)).unwrap();
+    }
+
+    /// Has the reference verify a store that [`with_plain_store`] made.
+    pub fn verify_by_reference(&self) {
+        let mut verify = self.reference(&self.store, "nix-store");
+        let said = verify.args(["--verify", "--check-contents"]).ok().err;
+        assert!(!said.contains("disappeared"), "{said}");
+        ["state", "store"].into_iter().for_each(|folder| self.hand_over(folder));
     }
 
     /// The names of what is in the store's folder, without their hashes, sorted.

@@ -96,6 +96,12 @@ impl Settings {
         Ok(self.text("builders")?.map_or_else(default, str::to_owned))
     }
 
+    /// The store that evaluation writes to: `eval-store`, or else `store`.
+    #[doc(hidden)]
+    pub fn evaluation_store(&self) -> Result<&str> {
+        self.eval_store().and_then(|uri| if uri.is_empty() { self.store() } else { Ok(uri) })
+    }
+
     /// `substituters`, without the default cache.
     pub fn chosen_substituters(&self) -> Vec<&str> {
         self.list("substituters", &[])

@@ -64,14 +64,17 @@ mod tests {
     #[test]
     fn only_the_last_value_counts_and_only_at_its_stage() {
         let mut settings = Settings::default();
-        for (name, value) in [("min-free", "1G"), ("min-free", "0K"), ("use-cgroups", "no")] {
+        for (name, value) in
+            [("download-speed", "1G"), ("download-speed", "0K"), ("use-cgroups", "no")]
+        {
             settings.set(name, value);
         }
+        assert_eq!(settings.unsupported_at(Stage::Download), Ok(vec![]));
         assert_eq!(settings.unsupported_at(Stage::Build), Ok(vec![]));
         settings.set("extra-impure-env", "A=b");
         assert!(settings.unsupported_at(Stage::Build).unwrap()[0].contains("'impure-env'"));
-        settings.set("require-drop-supplementary-groups", "1");
-        assert!(settings.unsupported_at(Stage::Build).is_err());
+        settings.set("use-case-hack", "1");
+        assert!(settings.unsupported_at(Stage::Store).is_err());
         assert_eq!(settings.unsupported_at(Stage::Evaluate), Ok(vec![]));
     }
 }

@@ -1,4 +1,4 @@
-//! Every setting of Nix 2.26, and our own two, in the order of their names.
+//! Every setting of Nix 2.26, and our own few, in the order of their names.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -43,7 +43,7 @@ table! {
         "Substitute even what says `allowSubstitutes = false`";
     "auto-allocate-uids": Flag = "false", Told, Warns(BuildAsRoot, "false"),
         "Give each build a user of its own";
-    "auto-optimise-store": Flag = "false", Told, Warns(Build, "false"),
+    "auto-optimise-store" => auto_optimise_store: Flag = "false", Told, Honoured,
         "Make hard links of equal files in the store";
     "bash-prompt": Text = "", Untold, Irrelevant,
         "The prompt of `nix develop`";
@@ -67,8 +67,8 @@ table! {
         "Let those machines fetch inputs from their own caches";
     "commit-lock-file-summary" | "commit-lockfile-summary": Text = "", Untold, Irrelevant,
         "The subject of a commit that updates a lock file";
-    "compress-build-log" | "build-compress-log": Flag = "true", Told, Irrelevant,
-        "Compress build logs, which are read either way";
+    "compress-build-log" | "build-compress-log" => compress_build_log: Flag = "true", Told, Honoured,
+        "Compress the logs of finished builds";
     "connect-timeout" => connect_timeout: Seconds = "0", Told, Honoured,
         "How long to wait for a connection";
     "cores" | "build-cores": Number = "0", AlwaysTold, Honoured,
@@ -87,6 +87,8 @@ table! {
         "The most kilobytes a second to download";
     "eval-cache" => eval_cache: Flag = "true", Untold, Honoured,
         "Remember the results of evaluations";
+    "eval-store" => eval_store: Text = "", Untold, Honoured,
+        "The store that takes derivations and sources, if it is not `store`";
     "eval-system" => eval_system: Text = "", Untold, Honoured,
         "`builtins.currentSystem`, if it is not `system`";
     "experimental-features" => experimental_features: List = "", Untold, Honoured,
@@ -139,7 +141,7 @@ table! {
         "Fail a build that prints more bytes";
     "max-call-depth" => max_call_depth: Number = "10000", Untold, Honoured,
         "How many calls may be under way";
-    "max-free": Number = "9223372036854775807", Told, Irrelevant,
+    "max-free" => max_free: Number = "9223372036854775807", Told, Honoured,
         "The free space at which a collection for `min-free` stops";
     "max-jobs" | "build-max-jobs": Jobs = "1", AlwaysTold, Honoured,
         "How many builders may run at once, or `auto`", listed(Some('j'), "N");
@@ -147,9 +149,9 @@ table! {
         "Fail a build that prints nothing for so long";
     "max-substitution-jobs" | "substitution-max-jobs" => max_substitution_jobs: Number = "16", Told, Honoured,
         "How many paths to substitute at once";
-    "min-free": Number = "0", Told, Warns(Build, "0"),
+    "min-free" => min_free: Number = "0", Told, Honoured,
         "Collect garbage when fewer bytes are free";
-    "min-free-check-interval": Seconds = "5", Told, Irrelevant,
+    "min-free-check-interval" => min_free_check_interval: Seconds = "5", Told, Honoured,
         "How often to look for `min-free`";
     "nar-buffer-size": Number = "32M", Untold, Irrelevant,
         "How much of a NAR Nix holds in memory";
@@ -177,8 +179,10 @@ table! {
         "List what will be built or fetched";
     "pure-eval" => pure_eval: Flag = "false", Untold, Honoured,
         "Let evaluation see only what is pinned";
-    "require-drop-supplementary-groups": Flag = "false", Told, Refuses(Build, "drop a builder's supplementary groups"),
-        "Fail if a builder would keep our other groups";
+    "repair" => repair: Flag = "false", Untold, Honoured,
+        "Hash the paths that are used, and add, fetch or build the damaged ones again";
+    "require-drop-supplementary-groups" => require_drop_supplementary_groups: Flag = "false", Told, Honoured,
+        "Fail if a sandboxed builder would keep our other groups";
     "require-sigs" => require_sigs: Flag = "true", Told, Honoured,
         "Take from elsewhere only what is signed or content-addressed";
     "restrict-eval" => restrict_eval: Flag = "false", Untold, Honoured,

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use nix_exec_base::Cancel;
 use nix_exec_evaluator::{Coercion, Error, Result, Symbol, Value, View};
-use nix_exec_store::derivation::Addressing;
 use nix_exec_store::{Derivation, OutputsSpec, Store, StoreDir, Target};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
@@ -195,12 +194,7 @@ impl Request for AddDerivation {
         let mut instantiator = services.resources.instantiator()?;
         let mut write = || {
             let derivation = Derivation::from_json(store.dir(), &self.0)?;
-            if let Addressing::Floating(..) = derivation.addressing()? {
-                settings.require_feature("ca-derivations")?;
-            }
-            if derivation.inputs.is_dynamic() {
-                settings.require_feature("dynamic-derivations")?;
-            }
+            derivation.require_features(settings)?;
             store.add_temp_roots(&derivation.inputs.references())?;
             let done =
                 instantiator.complete(&derivation, &mut |input| store.read_derivation(input))?;

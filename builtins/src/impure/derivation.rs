@@ -5,7 +5,7 @@ use nix_exec_evaluator::{
     Attr, Attrs, Builtin, Coercion, Context, ContextBuilder, Error, Evaluator, Result, RootVec,
     Str, StringBuilder, Symbol, Value,
 };
-use nix_exec_store::derivation::{Addressing, Draft, Inputs, Output};
+use nix_exec_store::derivation::{Addressing, Draft, IMPURE, Inputs, Output};
 use nix_exec_store::{CaMethod, ContentAddress, DerivingPath, HashAlgo, OutputName, StorePath};
 
 use super::{hashes, import};
@@ -51,6 +51,16 @@ pub(super) fn output_string(
     Ok(ev.string_with(text.as_bytes(), context).into())
 }
 
+/// With `__structuredAttrs` these count only inside `outputChecks`.
+const OUTPUT_CHECKS: [&str; 6] = [
+    "allowedReferences",
+    "allowedRequisites",
+    "disallowedReferences",
+    "disallowedRequisites",
+    "maxClosureSize",
+    "maxSize",
+];
+
 /// What the attributes say.
 struct Reading<'e> {
     ev: &'e Evaluator,
@@ -68,6 +78,7 @@ struct Reading<'e> {
     algo: Option<HashAlgo>,
     method: Option<CaMethod>,
     floats: bool,
+    is_impure: bool,
 }
 
 fn instantiate(ev: &Evaluator, name: Str, attrs: Attrs) -> Result<Value> {
@@ -83,7 +94,7 @@ fn instantiate(ev: &Evaluator, name: Str, attrs: Attrs) -> Result<Value> {
         let outcome =
             ev.force(attr.value).and_then(|value| match ignores_nulls && value.is_null() {
                 true => Ok(()),
-                false => reading.attribute(Attr { value, ..attr }),
+                false => reading.attribute(name, Attr { value, ..attr }),
             });
         outcome.map_err(|error| {
             let attribute = ev.name(attr.name);
@@ -94,6 +105,7 @@ fn instantiate(ev: &Evaluator, name: Str, attrs: Attrs) -> Result<Value> {
         })?;
     }
     reading.close_json();
+    reading.mark_impurity();
 
     let inputs = inputs(world, std::mem::take(&mut reading.context).finish(ev))?;
     let present = |string: Option<Str>, name| {
@@ -185,11 +197,12 @@ impl<'e> Reading<'e> {
             algo,
             method,
             floats: false,
+            is_impure: false,
         }
     }
 
     /// The attribute's value is forced.
-    fn attribute(&mut self, Attr { name, value, .. }: Attr) -> Result<()> {
+    fn attribute(&mut self, derivation: &str, Attr { name, value, .. }: Attr) -> Result<()> {
         let ev = self.ev;
         match name {
             Symbol::CONTENT_ADDRESSED if ev.force_bool(value)? => {
@@ -197,7 +210,8 @@ impl<'e> Reading<'e> {
                 self.require("ca-derivations")
             }
             Symbol::IMPURE if ev.force_bool(value)? => {
-                Err(Error::other("impure derivations are not supported"))
+                self.is_impure = true;
+                self.require("impure-derivations")
             }
             Symbol::ARGS => ev.force_list(value)?.iter().try_for_each(|argument| {
                 let argument = self.keep(ev.coerce(argument, Coercion::DERIVATION)?);
@@ -208,6 +222,12 @@ impl<'e> Reading<'e> {
             _ if let Some(json) = &mut self.json => {
                 json.bytes.push(if json.bytes.is_empty() { b'{' } else { b',' });
                 json::write_member(ev, json, name, value)?;
+                let key = ev.name(name);
+                if OUTPUT_CHECKS.iter().any(|check| *check.as_bytes() == *key) {
+                    World::of(ev).warn(format_args!(
+                        "In a derivation named '{derivation}', 'structuredAttrs' disables the effect of the derivation attribute '{key}'; use 'outputChecks.<output>.{key}' instead"
+                    ));
+                }
                 match name {
                     Symbol::OUTPUTS => {
                         let names = ev
@@ -283,6 +303,16 @@ impl<'e> Reading<'e> {
         }
     }
 
+    /// A fixed output is pure, whatever its derivation says.
+    fn mark_impurity(&mut self) {
+        if self.is_impure && self.hash.is_none() {
+            let (name, value) =
+                (self.ev.name(Symbol::IMPURE), self.ev.name(self.ev.intern(IMPURE.1)));
+            let index = self.env.partition_point(|(other, _)| **other < *name);
+            self.env.insert(index, (name, value));
+        }
+    }
+
     fn addressing(&self, name: &str) -> Result<Addressing> {
         if name.ends_with(".drv")
             && (self.method != Some(CaMethod::Text) || self.outputs != [OutputName::OUT])
@@ -299,7 +329,10 @@ impl<'e> Reading<'e> {
                     hash,
                 })
             }
-            None if self.floats => Addressing::Floating(
+            None if self.floats && self.is_impure => {
+                return Err(Error::other("derivation cannot be both content-addressed and impure"));
+            }
+            None if self.floats || self.is_impure => Addressing::Floating(
                 self.method.unwrap_or(CaMethod::Nar),
                 self.algo.unwrap_or(HashAlgo::Sha256),
             ),

@@ -25,7 +25,11 @@ pub(crate) static BUILTINS: &[Builtin] = &[
         let algo = optional(ev, arguments, "hashAlgo", |algo| algorithm(ev, algo))?;
         let write = match &*text(ev, required(ev, arguments, "toHashFormat")?)? {
             "base16" => Hash::to_base16,
-            "nix32" | "base32" => Hash::to_nix32,
+            "nix32" => Hash::to_nix32,
+            "base32" => {
+                World::of(ev).warn(r#""base32" is a deprecated alias for hash format "nix32"."#);
+                Hash::to_nix32
+            }
             "base64" => Hash::to_base64,
             "sri" => Hash::to_sri,
             other => {

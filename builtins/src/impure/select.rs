@@ -117,7 +117,7 @@ pub fn output_of(ev: &Evaluator, derivation: Attrs) -> Result<(StorePath, Output
     let path = World::of(ev).dir()?.parse(text).into_eval()?;
     if !path.is_derivation() {
         return Err(Error::other(format!(
-            "the 'drvPath' of a derivation must end in '.drv', and '{text}' does not"
+            "store path '{path}' is not a valid derivation path; the 'drvPath' of a derivation must end in '.drv'"
         )));
     }
     let output = derivation.get(Symbol::OUTPUT_NAME);

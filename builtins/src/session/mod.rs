@@ -176,6 +176,7 @@ fn evaluate_on<R: Send>(
     if let Some(permissions) = &setup.permissions {
         layers.push(Box::new(Restriction::new(permissions.clone())));
     }
+    equip_stores();
     let evaluators = apart::evaluators(setup.clone(), kin.next_generation());
     let guard = Guard(setup.permissions.clone());
     let shared_hashes = (kin.generation > 0 && !guard.is_on()).then_some(kin.source_hashes);
@@ -358,4 +359,10 @@ impl Observer for Reporter {
     fn lost(&self, ev: &Evaluator, error: &Error) {
         complain(&self.report(ev, error));
     }
+}
+
+/// Gives the stores of this process what `builtin:unpack-channel` needs. Each evaluation does so.
+#[doc(hidden)]
+pub fn equip_stores() {
+    nix_exec_store::unpack_channels_with(nix_exec_fetchers::unpack_sole_entry);
 }

@@ -40,6 +40,17 @@ pub(crate) fn unpack(input: impl Read, url: &str) -> Result<Unpacked> {
     Ok(Unpacked { tree: spool.finish(Node::Folder(root))?, last_modified })
 }
 
+/// Writes the NAR of the one entry at the top of an archive.
+pub fn unpack_sole_entry(input: &mut dyn Read, nar: &mut dyn io::Write) -> Result<()> {
+    let mut members = Members { root: Folder::new(), spool: Spool::new()?, last_modified: 0 };
+    members.read(Box::new(input), false, 0)?;
+    match (members.root.pop_first(), members.root.is_empty()) {
+        (Some((_, entry)), true) => members.spool.finish(entry)?.write_nar(nar),
+        (Some(_), false) => Err(Error::new("it contains more than one file")),
+        (None, _) => Err(Error::new("it is empty")),
+    }
+}
+
 struct Members {
     root: Folder,
     spool: Spool,

@@ -182,7 +182,7 @@ impl Environment {
             .fields_with(|it| it.is_ascii_whitespace())
             .collect();
         let mut numbers = 0..;
-        for (name, value) in &derivation.env {
+        for (name, value) in derivation.variables() {
             match as_files.contains(&name.as_slice()).then(|| numbers.next()).flatten() {
                 Some(number) => {
                     add_file(&[name, &b"Path"[..]].concat(), format!(".attr-{number}"), value)

@@ -4,12 +4,13 @@ use std::ffi::OsString;
 
 use clap::{Args, Parser};
 
-use crate::tools::realising::{Rooting, ShowBuilds};
+use crate::tools::realising::{Again, Rooting, ShowBuilds};
 use nix_exec::options::NixOptions;
 
 /// Queries and changes the store
 #[derive(Parser)]
 #[command(name = "nix-store", version, args_override_self = true)]
+#[command(mut_arg("check", |arg| arg.requires("realise")))]
 #[command(override_usage = "nix-store OPERATION [OPTIONS] [ARGS]...")]
 pub struct Flags {
     #[command(flatten, next_help_heading = "Operations")]
@@ -67,6 +68,9 @@ pub struct Operation {
     /// Register what --dump-db wrote
     #[arg(long)]
     pub load_db: bool,
+    /// Make valid the paths that standard input lists, which are in place already
+    #[arg(long)]
+    pub register_validity: bool,
     /// Fail unless paths are valid
     #[arg(long)]
     pub check_validity: bool,
@@ -76,9 +80,15 @@ pub struct Operation {
     /// Check paths against their hashes
     #[arg(long)]
     pub verify_path: bool,
-    /// Fetch or build paths again
+    /// Fetch or build paths again if they are damaged
     #[arg(long)]
     pub repair_path: bool,
+    /// Make hard links of equal files
+    #[arg(long, alias = "optimize")]
+    pub optimise: bool,
+    /// Make a key to sign paths with: NAME SECRET-FILE PUBLIC-FILE
+    #[arg(long)]
+    pub generate_binary_cache_key: bool,
     /// Remove paths that nothing needs
     #[arg(long)]
     pub delete: bool,
@@ -132,6 +142,9 @@ pub struct Question {
     /// The closure for Graphviz
     #[arg(long)]
     pub graph: bool,
+    /// The closure as GraphML
+    #[arg(long)]
+    pub graphml: bool,
     /// The store path behind each link
     #[arg(long)]
     pub resolve: bool,
@@ -146,6 +159,8 @@ pub struct Modifiers {
     pub rooting: Rooting,
     #[command(flatten)]
     pub show_builds: ShowBuilds,
+    #[command(flatten)]
+    pub again: Again,
     /// With --realise: only say what would be done
     #[arg(long, requires = "realise")]
     pub dry_run: bool,
@@ -173,9 +188,12 @@ pub struct Modifiers {
     /// With --verify: hash every path too
     #[arg(long, requires = "verify")]
     pub check_contents: bool,
-    /// With --verify: mend what is damaged
-    #[arg(long, requires = "verify")]
-    pub repair: bool,
+    /// With --register-validity: also paths that are valid already
+    #[arg(long, requires = "register_validity")]
+    pub reregister: bool,
+    /// With --register-validity: each record has a hash and a size
+    #[arg(long, requires = "register_validity")]
+    pub hash_given: bool,
     /// With --delete: even if a link keeps the paths
     #[arg(long, requires = "delete")]
     pub ignore_liveness: bool,

@@ -1,6 +1,8 @@
 //! `nix-store`.
 
 mod flags;
+mod graph;
+mod keys;
 mod query;
 mod realise;
 mod upkeep;
@@ -19,8 +21,8 @@ use nix_exec_builtins::{Exit, Session, evaluate};
 use nix_exec_io_monad::die_of;
 use nix_exec_store::serve::{Access, serve};
 use nix_exec_store::{
-    CaMethod, ContentAddress, Hash, HashAlgo, LocalStore, Store, StorePath, StorePathSet, export,
-    follow_to_store, nar,
+    CaMethod, ContentAddress, Hash, HashAlgo, LocalStore, Store, StorePath, StorePathSet, Upkeep,
+    export, follow_to_store, nar,
 };
 
 use nix_exec::options;
@@ -28,10 +30,13 @@ use nix_exec::options;
 pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     let mut flags: Flags = options::parse(arguments);
     let nix = std::mem::take(&mut flags.nix);
-    let config = flags.modifiers.show_builds.apply(nix.config()?);
+    // What is built again must be built from sound inputs.
+    flags.modifiers.again.repair |= flags.operation.repair_path;
+    let config = flags.modifiers.again.apply(flags.modifiers.show_builds.apply(nix.config()?));
+    nix_exec_builtins::equip_stores();
     let (setup, is) = (nix.setup(config), &flags.operation);
     let config = setup.config.clone();
-    if !(is.realise || is.repair_path || is.verify || is.gc) {
+    if !(is.realise || is.repair_path || is.verify || is.gc || is.optimise) {
         return Ok(run(flags, &config, &Cancel::default())?);
     }
     // These take long and can stop tidily, so a session turns a signal into a cancellation.
@@ -80,6 +85,9 @@ fn run(mut flags: Flags, config: &Arc<Config>, cancel: &Cancel) -> Result<()> {
     } else if flags.operation.restore {
         let [path] = exactly(&flags.args)?;
         nar::restore(&mut io::stdin().lock(), path.as_ref())?;
+    } else if flags.operation.generate_binary_cache_key {
+        let [name, secret, public] = exactly(&flags.args)?;
+        keys::generate(name, secret.as_ref(), public.as_ref())?;
     } else if flags.operation.serve {
         let access = if flags.modifiers.write { Access::Write } else { Access::Read };
         serve(config, access, io::stdin(), &mut out, cancel)?;
@@ -109,7 +117,14 @@ struct Tool<'a> {
 impl<'a> Tool<'a> {
     fn dispatch(&mut self) -> Result<()> {
         let (is, args) = (&self.flags.operation, &self.flags.args);
-        if is.import || is.load_db || is.verify || is.gc || is.init {
+        if is.import
+            || is.load_db
+            || is.verify
+            || is.gc
+            || is.init
+            || is.optimise
+            || is.register_validity
+        {
             exactly::<0>(args)?;
         }
         match () {
@@ -133,12 +148,12 @@ impl<'a> Tool<'a> {
             () if is.load_db => self
                 .local()?
                 .register(export::read_registrations(self.store.dir(), &mut io::stdin().lock())?),
+            () if is.register_validity => self.register_validity(),
+            () if is.optimise => self.upkeep()?.optimise(self.cancel),
             () if is.check_validity => self.check_validity(),
             () if is.verify => self.verify(),
             () if is.verify_path => self.verify_paths(),
-            () if is.repair_path => {
-                self.paths()?.iter().try_for_each(|path| self.local()?.repair(path, self.cancel))
-            }
+            () if is.repair_path => self.repair_paths(),
             () if is.delete => self.delete(),
             () if is.gc => self.collect(),
             () => self.store.valid_paths(&StorePathSet::new()).map(drop),
@@ -146,7 +161,11 @@ impl<'a> Tool<'a> {
     }
 
     fn local(&self) -> Result<&'a LocalStore> {
-        self.store.as_local().ok_or_else(|| self.store.unsupported("be maintained from here"))
+        self.store.as_local().ok_or_else(|| self.store.unsupported("register paths"))
+    }
+
+    fn upkeep(&self) -> Result<&'a dyn Upkeep> {
+        self.store.upkeep().ok_or_else(|| self.store.unsupported("be maintained from here"))
     }
 
     /// The store paths that the arguments lead to.
@@ -202,7 +221,7 @@ impl<'a> Tool<'a> {
         let derivation =
             self.store.read_derivation(&follow_to_store(self.store, path.as_ref())?)?;
         let quote = |text: &[u8]| [b"'".as_slice(), &text.replace("'", r"'\''"), b"'"].concat();
-        for (name, value) in &derivation.env {
+        for (name, value) in derivation.variables() {
             // A name that the shell would read as code is quoted, so that it is refused instead.
             let plain =
                 name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(byte));
@@ -247,6 +266,17 @@ impl<'a> Tool<'a> {
             )?;
         }
         Ok(())
+    }
+
+    fn register_validity(&mut self) -> Result<()> {
+        let (store, modifiers) = (self.local()?, &self.flags.modifiers);
+        let mut infos =
+            export::read_records(store.dir(), &mut io::stdin().lock(), modifiers.hash_given)?;
+        if !modifiers.reregister {
+            let valid = store.valid_paths(&infos.iter().map(|info| info.path.clone()).collect())?;
+            infos.retain(|info| !valid.contains(&info.path));
+        }
+        store.adopt(infos)
     }
 
     fn check_validity(&mut self) -> Result<()> {

@@ -34,6 +34,7 @@ impl Tool<'_> {
             })?,
             () if asks.tree => return self.print_tree(given),
             () if asks.graph => return self.print_graph(paths.into_iter().collect()),
+            () if asks.graphml => return self.print_graphml(paths.into_iter().collect()),
             () if asks.roots => return self.print_roots(paths),
             () if asks.resolve => return self.print_paths(&given),
             () if asks.hash => {
@@ -56,7 +57,7 @@ impl Tool<'_> {
     }
 
     /// Each path after those it refers to.
-    pub(super) fn sorted(&self, paths: &StorePathSet) -> Result<Vec<StorePath>> {
+    fn sorted(&self, paths: &StorePathSet) -> Result<Vec<StorePath>> {
         let infos =
             paths.iter().map(|path| self.store.require(path)).collect::<Result<Vec<_>>>()?;
         Ok(sort_references_first(infos)?.into_iter().map(|info| info.path).collect())
@@ -123,24 +124,6 @@ impl Tool<'_> {
         Ok(())
     }
 
-    fn print_graph(&mut self, mut work: StorePathSet) -> Result<()> {
-        let mut colours =
-            ["black", "red", "green", "blue", "magenta", "burlywood"].into_iter().cycle();
-        let mut seen = work.clone();
-        self.print("digraph G {")?;
-        while let Some(path) = work.pop_first() {
-            let label = path.name();
-            self.print(format_args!(r##""{path}" [label = "{label}", shape = box, style = filled, fillcolor = "#ff0000"];"##))?;
-            for (reference, colour) in self.store.require(&path)?.dependencies().zip(&mut colours) {
-                self.print(format_args!(r#""{reference}" -> "{path}" [color = "{colour}"];"#))?;
-                if seen.insert(reference.clone()) {
-                    work.insert(reference.clone());
-                }
-            }
-        }
-        self.print("}")
-    }
-
     fn print_roots(&mut self, paths: Vec<StorePath>) -> Result<()> {
         let (store, settings) = (self.store, &self.config.settings);
         let (keep_derivations, keep_outputs) =
@@ -157,8 +140,8 @@ impl Tool<'_> {
             }
             Ok(next)
         })?;
-        self.local()?
-            .roots()?
+        self.upkeep()?
+            .all_roots(self.cancel)?
             .iter()
             .filter(|root| keepers.contains(&root.path))
             .try_for_each(|root| self.print_root(root))

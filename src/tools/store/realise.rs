@@ -24,7 +24,7 @@ impl Tool<'_> {
         if modifiers.dry_run {
             return store.missing(&targets, self.cancel)?.report(store, log);
         }
-        let realised = store.realise(&targets, self.cancel)?;
+        let realised = modifiers.again.realise(store, &targets, self.cancel)?;
         if modifiers.ignore_unknown || targets.is_empty() {
             return Ok(());
         }

@@ -1,51 +1,46 @@
-//! `nix-store --verify`, `--delete` and `--gc`.
+//! `nix-store --verify`, `--repair-path`, `--delete` and `--gc`.
 
 use std::os::unix::ffi::OsStrExt;
 
 use nix_exec_base::{Error, Level, Result};
+use nix_exec_store::Verification;
 use nix_exec_store::local::{Freed, Root, verify_path};
 
 use super::Tool;
 
 impl Tool<'_> {
     pub(super) fn verify(&mut self) -> Result<()> {
-        let (store, modifiers) = (self.local()?, &self.flags.modifiers);
-        let mut damaged = store.verify(modifiers.check_contents, self.cancel)?;
-        if modifiers.repair {
-            // A path is built again from its inputs, so those are mended first.
-            let order = self.sorted(&damaged)?;
-            damaged = order
-                .into_iter()
-                .filter(|path| self.failed(store.repair(path, self.cancel)))
-                .collect();
+        let modifiers = &self.flags.modifiers;
+        let how = Verification {
+            check_contents: modifiers.check_contents,
+            repair: modifiers.again.repair,
+        };
+        if !self.upkeep()?.verify(how, self.cancel)? {
+            let hint = if how.repair { "" } else { "; try '--repair'" };
+            return Err(Error::new(format!("not all store errors were fixed{hint}")));
         }
-        self.cancel.check()?;
-        if damaged.is_empty() {
-            Ok(())
-        } else {
-            Err(Error::new("not all store errors were fixed; try '--repair-path'"))
-        }
+        Ok(())
+    }
+
+    pub(super) fn repair_paths(&mut self) -> Result<()> {
+        let hint =
+            || self.store.unsupported("repair single paths, only all with '--verify --repair'");
+        let store = self.store.as_local().ok_or_else(hint)?;
+        self.paths()?.iter().try_for_each(|path| store.repair(path, self.cancel))
     }
 
     pub(super) fn verify_paths(&mut self) -> Result<()> {
         let mut errors: Vec<_> =
             self.paths()?.iter().filter_map(|path| verify_path(self.store, path).err()).collect();
         let last = errors.pop();
-        errors.into_iter().for_each(|error| _ = self.failed(Err(error)));
+        for error in errors {
+            self.config.log.message(Level::Error, format_args!("error: {error}"));
+        }
         last.map_or(Ok(()), Err)
     }
 
-    /// Logs the error, if there is one.
-    fn failed(&self, outcome: Result<()>) -> bool {
-        outcome
-            .inspect_err(|error| {
-                self.config.log.message(Level::Error, format_args!("error: {error}"))
-            })
-            .is_err()
-    }
-
     pub(super) fn delete(&mut self) -> Result<()> {
-        let freed = self.local()?.delete(
+        let freed = self.upkeep()?.delete(
             &self.path_set()?,
             self.flags.modifiers.ignore_liveness,
             self.cancel,
@@ -54,16 +49,15 @@ impl Tool<'_> {
     }
 
     pub(super) fn collect(&mut self) -> Result<()> {
-        let (store, modifiers) = (self.local()?, &self.flags.modifiers);
+        let (store, modifiers) = (self.upkeep()?, &self.flags.modifiers);
         match () {
             () if modifiers.print_roots => {
-                store.roots()?.iter().try_for_each(|root| self.print_root(root))
+                store.all_roots(self.cancel)?.iter().try_for_each(|root| self.print_root(root))
             }
-            () if modifiers.print_live => self.print_paths(&store.liveness()?.live),
-            () if modifiers.print_dead => self.print_paths(&store.liveness()?.dead),
-            () => self.print_freed(
-                store.collect_garbage(modifiers.max_freed.unwrap_or(u64::MAX), self.cancel)?,
-            ),
+            () if modifiers.print_live => self.print_paths(&store.live_paths(self.cancel)?),
+            () if modifiers.print_dead => self.print_paths(&store.dead_paths(self.cancel)?),
+            () => self
+                .print_freed(store.collect(modifiers.max_freed.unwrap_or(u64::MAX), self.cancel)?),
         }
     }
 

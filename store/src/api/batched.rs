@@ -64,7 +64,7 @@ impl BatchedStore {
         Self {
             open,
             read_only: read_only
-                || config.settings.store().is_ok_and(|uri| uri.starts_with("dummy://")),
+                || config.settings.evaluation_store().is_ok_and(|uri| uri.starts_with("dummy://")),
             config,
             store: OnceCell::new(),
             shared: Arc::default(),

@@ -10,7 +10,8 @@ use nix_exec_base::{Activity, Cancel, Context, Log, Result};
 /// Progress is reported after this many bytes.
 const STEP: u64 = 256 << 10;
 
-/// Copies what `to` lacks of the closure of `roots`, and yields the paths that were sent.
+/// Copies what `to` lacks of the closure of `roots`, and yields the paths that were sent. Which
+/// outputs they are goes along.
 ///
 /// To have `cancel` also end a wait for a peer, open that store with [`open_until`](crate::backend::open_until).
 pub fn copy_closure(
@@ -25,7 +26,11 @@ pub fn copy_closure(
             bail!("its paths are named in '{}', and ours in '{}'", to.dir(), from.dir());
         }
         from.add_temp_roots(roots)?;
-        copy_paths(from, to, from.closure(roots)?, Direction::To, log, cancel)
+        let closure = from.closure(roots)?;
+        let realisations =
+            from.realisations_of(&closure.iter().map(|it| it.path.clone()).collect())?;
+        let sent = copy_paths(from, to, closure, Direction::To, log, cancel)?;
+        to.add_realisations(&realisations).map(|()| sent)
     };
     copy().context(|| format!("copying to '{}'", to.uri()))
 }

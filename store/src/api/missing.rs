@@ -20,15 +20,17 @@ impl Missing {
     /// Lists it all as Nix does.
     pub fn report(&self, store: &dyn Store, log: &Log) -> Result<()> {
         let derivations = self.build.iter().filter_map(|path| store.path_info(path).transpose());
-        let build = sort_references_first(derivations.collect::<Result<Vec<_>>>()?)?;
+        let sorted = sort_references_first(derivations.collect::<Result<Vec<_>>>()?)?;
+        // With `eval-store`, some are elsewhere.
+        let elsewhere = &self.build - &sorted.iter().map(|info| info.path.clone()).collect();
         let heading = |count, what: &str, verb: &str| match count {
             1 => format!("this {what} will be {verb}:"),
             _ => format!("these {count} {what}s will be {verb}:"),
         };
         for (heading, paths) in [
             (
-                heading(build.len(), "derivation", "built"),
-                build.iter().map(|info| &info.path).collect(),
+                heading(self.build.len(), "derivation", "built"),
+                elsewhere.iter().chain(sorted.iter().map(|info| &info.path)).collect(),
             ),
             (heading(self.substitute.len(), "path", "fetched"), self.substitute.iter().collect()),
             (

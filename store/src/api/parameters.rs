@@ -40,7 +40,7 @@ pub(crate) fn check(uri: &StoreUri, config: &Config) -> Result<()> {
         "local" => &[PLACES, LOCAL],
         "embedded" => &[LOCAL],
         "unix" => &[PLACES],
-        "ssh-ng" => &[SSH],
+        "ssh" | "ssh-ng" => &[SSH],
         "file" | "http" | "https" => &[CACHE],
         _ => &[],
     };

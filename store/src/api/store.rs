@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use crate::api::Missing;
+use crate::api::{Missing, Upkeep};
 use crate::format::{
-    CaMethod, ContentAddress, Derivation, HashAlgo, Hasher, OutputName, PathInfo, StoreDir,
-    StorePath, StorePathSet, Target, Text, nar,
+    CaMethod, ContentAddress, Derivation, HashAlgo, Hasher, OutputId, OutputName, PathInfo,
+    Realisation, StoreDir, StorePath, StorePathSet, Target, Text, nar,
 };
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Context, Error, ErrorKind, Result};
@@ -47,6 +48,12 @@ pub trait Store: Send + Sync {
 
     /// Itself, if it is a local store, which can do more.
     fn as_local(&self) -> Option<&crate::released::Local> {
+        None
+    }
+
+    /// Itself, if it can be collected, verified and optimised from here.
+    #[doc(hidden)]
+    fn upkeep(&self) -> Option<&dyn Upkeep> {
         None
     }
 
@@ -118,28 +125,30 @@ pub trait Store: Send + Sync {
         Ok(outputs.into_iter().map(|(name, output)| (name, output.path().cloned())).collect())
     }
 
+    /// What it knows the output `id` to be.
+    #[doc(hidden)]
+    fn realisation(&self, _id: &OutputId) -> Result<Option<Realisation>> {
+        Ok(None)
+    }
+
+    /// The outputs that it knows to be among `paths`.
+    #[doc(hidden)]
+    fn realisations_of(&self, _paths: &StorePathSet) -> Result<Vec<Realisation>> {
+        Ok(Vec::new())
+    }
+
+    /// Learns which outputs some valid paths are, if it keeps such records. Earlier ones stand.
+    #[doc(hidden)]
+    fn add_realisations(&self, _realisations: &[Realisation]) -> Result<()> {
+        Ok(())
+    }
+
     /// Writes the NAR of `path`.
     fn write_nar(&self, path: &StorePath, out: &mut dyn Write) -> Result<()>;
 
     /// Reads and parses a `.drv` file.
     fn read_derivation(&self, path: &StorePath) -> Result<Derivation> {
-        if !path.is_derivation() {
-            bail!("'{}' is not a derivation", self.dir().print(path));
-        }
-        let size = self.require(path)?.nar_size;
-        if size > MAX_DERIVATION_SIZE as u64 {
-            bail!(
-                "derivation '{}' is larger than {MAX_DERIVATION_SIZE} bytes",
-                self.dir().print(path)
-            );
-        }
-        // A slice takes no more than the record promised.
-        let mut archive = vec![0; size as usize];
-        let text = self
-            .write_nar(path, &mut archive.as_mut_slice())
-            .and_then(|()| nar::read_file(&mut archive.as_slice(), MAX_DERIVATION_SIZE))
-            .context(|| format!("reading '{}'", self.dir().print(path)))?;
-        Derivation::from_aterm(self.dir(), path.derivation_name(), &text)
+        read_derivation(self, path)
     }
 
     /// Makes paths valid. Each comes after its references; `nar` may be spared those that are valid.
@@ -174,39 +183,7 @@ pub trait Store: Send + Sync {
         algo: HashAlgo,
         write: &mut dyn FnMut(&mut dyn Write) -> Result<()>,
     ) -> Result<PathInfo> {
-        let mut spool = tempfile::spooled_tempfile(8 << 20);
-        let mut out = BufWriter::new(&mut spool);
-        write(&mut out)?;
-        out.flush()?;
-        drop(out);
-
-        let mut nar_hasher = Hasher::new(HashAlgo::Sha256);
-        spool.rewind()?;
-        let nar_size = io::copy(&mut spool, &mut nar_hasher)?;
-        let nar_hash = nar_hasher.finish();
-        let hash = if (method, algo) == (CaMethod::Nar, HashAlgo::Sha256) {
-            nar_hash
-        } else {
-            let mut hasher = Hasher::new(algo);
-            spool.rewind()?;
-            match method {
-                CaMethod::Nar => _ = io::copy(&mut spool, &mut hasher)?,
-                CaMethod::Flat | CaMethod::Text => nar::copy_file(&mut spool, &mut hasher)?,
-            }
-            hasher.finish()
-        };
-        let address = ContentAddress { method, hash };
-        let path = self.dir().fixed_path(name, &address)?;
-        let info = PathInfo { ca: Some(address), ..PathInfo::new(path, nar_hash, nar_size) };
-        self.add_temp_roots(&[info.path.clone()].into())?;
-        if !self.is_valid(&info.path)? {
-            self.add_paths(std::slice::from_ref(&info), Trust::Signed, &mut |_, out| {
-                spool.rewind()?;
-                io::copy(&mut spool, out)?;
-                Ok(())
-            })?;
-        }
-        Ok(info)
+        add_nar(self, name, method, algo, write)
     }
 
     /// Adds the file or tree at `source`, as [`add_nar`](Self::add_nar) does.
@@ -231,6 +208,19 @@ pub trait Store: Send + Sync {
             Target::Outputs(..) => Err(self.unsupported("build derivations")),
         };
         targets.iter().map(realise).collect()
+    }
+
+    /// Builds once more the derivations of `targets`, whose outputs must be valid, and fails if
+    /// those come out differently. They stay as they are.
+    #[doc(hidden)]
+    fn rebuild(&self, _targets: &[Target], _cancel: &Cancel) -> Result<Vec<OutputPaths>> {
+        Err(self.unsupported("check a build"))
+    }
+
+    /// If it only holds derivations: the store that builds them, ready to be asked for `targets`.
+    #[doc(hidden)]
+    fn build_store(&self, _targets: &[Target], _cancel: &Cancel) -> Result<Option<Arc<dyn Store>>> {
+        Ok(None)
     }
 
     /// What [`realise`](Self::realise) would have to do.
@@ -284,6 +274,73 @@ pub trait Store: Send + Sync {
         let message = format!("the store '{}' cannot {what}; try '--store embedded'", self.uri());
         Error::with_kind(ErrorKind::Unsupported, message)
     }
+}
+
+/// Hashes a NAR in a temporary file, and sends it only if `store` lacks it.
+pub(crate) fn add_nar(
+    store: &(impl Store + ?Sized),
+    name: &str,
+    method: CaMethod,
+    algo: HashAlgo,
+    write: &mut dyn FnMut(&mut dyn Write) -> Result<()>,
+) -> Result<PathInfo> {
+    let mut spool = tempfile::spooled_tempfile(8 << 20);
+    let mut out = BufWriter::new(&mut spool);
+    write(&mut out)?;
+    out.flush()?;
+    drop(out);
+
+    let mut nar_hasher = Hasher::new(HashAlgo::Sha256);
+    spool.rewind()?;
+    let nar_size = io::copy(&mut spool, &mut nar_hasher)?;
+    let nar_hash = nar_hasher.finish();
+    let hash = if (method, algo) == (CaMethod::Nar, HashAlgo::Sha256) {
+        nar_hash
+    } else {
+        let mut hasher = Hasher::new(algo);
+        spool.rewind()?;
+        match method {
+            CaMethod::Nar => _ = io::copy(&mut spool, &mut hasher)?,
+            CaMethod::Flat | CaMethod::Text => nar::copy_file(&mut spool, &mut hasher)?,
+        }
+        hasher.finish()
+    };
+    let address = ContentAddress { method, hash };
+    let path = store.dir().fixed_path(name, &address)?;
+    let info = PathInfo { ca: Some(address), ..PathInfo::new(path, nar_hash, nar_size) };
+    store.add_temp_roots(&[info.path.clone()].into())?;
+    if !store.is_valid(&info.path)? {
+        store.add_paths(std::slice::from_ref(&info), Trust::Signed, &mut |_, out| {
+            spool.rewind()?;
+            io::copy(&mut spool, out)?;
+            Ok(())
+        })?;
+    }
+    Ok(info)
+}
+
+/// Reads a `.drv` file through its NAR.
+pub(crate) fn read_derivation(
+    store: &(impl Store + ?Sized),
+    path: &StorePath,
+) -> Result<Derivation> {
+    if !path.is_derivation() {
+        bail!("'{}' is not a derivation", store.dir().print(path));
+    }
+    let size = store.require(path)?.nar_size;
+    if size > MAX_DERIVATION_SIZE as u64 {
+        bail!(
+            "derivation '{}' is larger than {MAX_DERIVATION_SIZE} bytes",
+            store.dir().print(path)
+        );
+    }
+    // A slice takes no more than the record promised.
+    let mut archive = vec![0; size as usize];
+    let text = store
+        .write_nar(path, &mut archive.as_mut_slice())
+        .and_then(|()| nar::read_file(&mut archive.as_slice(), MAX_DERIVATION_SIZE))
+        .context(|| format!("reading '{}'", store.dir().print(path)))?;
+    Derivation::from_aterm(store.dir(), path.derivation_name(), &text)
 }
 
 /// The error for a path that is not valid.

@@ -3,8 +3,15 @@
 
 mod cache;
 mod daemon;
+mod eval_store;
+mod mirror;
 mod open;
 mod remote;
 pub mod serve;
+mod served;
+mod socket;
+mod ssh;
+mod tail;
+mod targets;
 
 pub use open::{open, open_candidates, open_until, open_uri};

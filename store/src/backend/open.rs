@@ -10,7 +10,9 @@ use crate::api::invalid_path;
 use crate::api::{Store, parameters};
 use crate::backend::cache::{BinaryCache, substituter};
 use crate::backend::daemon::DaemonStore;
+use crate::backend::eval_store::EvalStore;
 use crate::backend::remote::remote_builders;
+use crate::backend::served::ServedStore;
 use crate::build;
 use crate::format::{PathInfo, StoreDir, StorePath, StoreUri};
 use crate::local::hooks::{Hooks, Runner};
@@ -24,15 +26,13 @@ pub fn open(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
     open_uri(&config.settings.store()?.parse()?, config)
 }
 
-/// The stores that [`open`] may give. For `embedded` they are two, and it takes a millisecond to
+/// The stores that an evaluation may use. For `embedded` they are two, and it takes a millisecond to
 /// learn which: time that someone who only looks for a file in them can save.
 pub fn open_candidates(config: &Arc<Config>) -> Result<Vec<Arc<dyn Store>>> {
-    let uri: StoreUri = config.settings.store()?.parse()?;
-    let scheme = if uri.scheme == "auto" { choose_scheme(&uri) } else { &uri.scheme };
-    if scheme != "embedded" {
+    let uri = decided(&config.settings.evaluation_store()?.parse()?);
+    if uri.scheme != "embedded" {
         return Ok(vec![open_uri(&uri, config)?]);
     }
-    let uri = StoreUri { scheme: scheme.into(), ..uri };
     let layouts = [Layout::embedded_if(true)?].into_iter().chain(Layout::embedded_if(false));
     layouts.map(|layout| open_local(&uri, layout, config)).collect()
 }
@@ -50,13 +50,10 @@ pub fn open_until(
 ) -> Result<Arc<dyn Store>> {
     config.check(Stage::Store)?;
     Ok(match uri.scheme.as_str() {
-        "auto" => {
-            let uri = StoreUri { scheme: choose_scheme(uri).into(), ..uri.clone() };
-            return open_until(&uri, config, closing);
-        }
+        "auto" => return open_until(&decided(uri), config, closing),
         "unix" | "ssh-ng" => Arc::new(DaemonStore::new(uri, uri.store_dir()?, config, closing)?),
         "file" | "http" | "https" => Arc::new(BinaryCache::new(uri, uri.store_dir()?, config)?),
-        "ssh" => bail!("the store '{uri}' speaks an older protocol; write 'ssh-ng://' instead"),
+        "ssh" => Arc::new(ServedStore::new(uri, uri.store_dir()?, config, closing)?),
         "embedded" => open_local(uri, Layout::embedded()?, config)?,
         "local" => open_local(uri, Layout::local(uri)?, config)?,
         "dummy" => {
@@ -84,15 +81,31 @@ pub(super) fn local_store(name: String, layout: Layout, config: &Arc<Config>) ->
     let hooks = |config: &Arc<Config>| {
         Ok(Hooks { substituter: substituter(config)?, builders: remote_builders(config)? })
     };
-    let runner = Runner { realise: build::realise, missing: build::missing, hooks };
+    let runner =
+        Runner { realise: build::realise, rebuild: build::rebuild, missing: build::missing, hooks };
     LocalStore::new(name, layout, config, runner)
 }
 
 impl BatchedStore {
     /// With `read_only`, and for `dummy://`, paths are computed and nothing is written.
     pub fn new(config: Arc<Config>, read_only: bool) -> Self {
-        Self::with_opener(config, read_only, open)
+        Self::with_opener(config, read_only, open_for_evaluation)
     }
+}
+
+fn open_for_evaluation(config: &Arc<Config>) -> Result<Arc<dyn Store>> {
+    let (own, builder) = (config.settings.evaluation_store()?, config.settings.store()?);
+    if own == builder {
+        return open(config);
+    }
+    let own = open_uri(&own.parse()?, config)?;
+    Ok(Arc::new(EvalStore::new(own, open(config)?, config.log.clone())?))
+}
+
+/// `uri`, with what it means in the place of `auto`.
+pub(super) fn decided(uri: &StoreUri) -> StoreUri {
+    let scheme = if uri.scheme == "auto" { choose_scheme(uri) } else { &uri.scheme };
+    StoreUri { scheme: scheme.into(), ..uri.clone() }
 }
 
 /// What `auto` means: the daemon, else Nix's own store if it is ours to write, else `embedded`.

@@ -15,17 +15,14 @@ use crate::api::{OutputPaths, Store, Trust};
 use crate::backend::open;
 use crate::format::derivation::Instantiator;
 use crate::format::wire::{MAX_PATH, WireRead, WireWrite};
-use crate::format::{Derivation, OutputsSpec, StorePath, StorePathSet, Target};
+use crate::format::{
+    Derivation, OutputId, OutputsSpec, Realisation, StorePath, StorePathSet, Target,
+};
 use crate::protocol::export::{export, import};
+use crate::protocol::serve::{self, CLIENT_MAGIC, SERVER_MAGIC};
 use crate::protocol::{read_derivation, read_info, status};
 use nix_exec_base::bail;
-use nix_exec_base::{Cancel, Config, Error, ErrorKind, Result};
-
-const CLIENT_MAGIC: u64 = 0x390c_9deb;
-const SERVER_MAGIC: u64 = 0x5452_eecb;
-/// The minor versions of protocol 2 that we speak. Nix 2.3 has the oldest.
-const OLDEST: u8 = 5;
-const NEWEST: u8 = 7;
+use nix_exec_base::{Cancel, Config, Error, ErrorKind, Level, Result};
 
 /// What a client of [`serve`] may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +51,7 @@ pub fn serve(
         output: &mut BufWriter::with_capacity(64 << 10, output),
         client: client.as_fd(),
         cancel,
-        version: NEWEST,
+        version: 0,
     };
     server.greet()?;
     while !server.input.fill_buf()?.is_empty() {
@@ -87,36 +84,31 @@ impl Server<'_> {
             bail!("the client does not speak the protocol of 'nix-store --serve'");
         }
         self.output.write_u64(SERVER_MAGIC)?;
-        self.output.write_u64(2 << 8 | u64::from(NEWEST))?;
+        self.output.write_u64(serve::VERSION)?;
         self.output.flush()?;
-        let theirs = self.input.read_u64()?;
-        let (major, minor) = (theirs >> 8, theirs as u8);
-        if major != 2 || minor < OLDEST {
-            bail!("the client speaks protocol {major}.{minor}; we need 2.{OLDEST} or later");
-        }
-        self.version = minor.min(NEWEST);
+        self.version = serve::agree("client", self.input.read_u64()?)?;
         Ok(())
     }
 
     fn answer(&mut self) -> Result<()> {
         let store = self.store.clone();
         match self.input.read_u64()? {
-            1 => self.valid_paths(),
-            2 => self.path_infos(),
-            3 => store.write_nar(&self.input.read_path(store.dir())?, self.output),
-            4 => {
+            serve::VALID_PATHS => self.valid_paths(),
+            serve::PATH_INFOS => self.path_infos(),
+            serve::NAR => store.write_nar(&self.input.read_path(store.dir())?, self.output),
+            serve::IMPORT => {
                 self.require_write("importing paths")?;
                 import(&*store, self.input)?;
                 self.output.write_u64(1)
             }
-            5 => {
+            serve::EXPORT => {
                 let _obsolete = self.input.read_u64()?;
                 export(&*store, &self.input.read_paths(store.dir())?, self.output)
             }
-            6 => self.build_paths(),
-            7 => self.closure(),
-            8 => self.build_derivation(),
-            9 => self.add_nar(),
+            serve::BUILD_PATHS => self.build_paths(),
+            serve::CLOSURE => self.closure(),
+            serve::BUILD_DERIVATION => self.build_derivation(),
+            serve::ADD_NAR => self.add_nar(),
             other => bail!("unknown serve command {other}"),
         }
     }
@@ -210,7 +202,8 @@ impl Server<'_> {
             return Ok(store.clone());
         }
         let mut config = self.config.clone();
-        config.log = config.log.with_build_output(true);
+        // The client takes our standard error for the log of the build.
+        config.log = config.log.no_louder_than(Level::Warn).with_build_output(true);
         config.settings.set("substitute", "false");
         limits.iter().for_each(|(name, value)| config.settings.set(name, &value.to_string()));
         let store = open(&Arc::new(config))?;
@@ -293,12 +286,9 @@ impl Server<'_> {
         for (name, path) in outputs {
             let load = &mut |input: &StorePath| self.store.read_derivation(input);
             let hash = Instantiator::new(self.store.dir().clone()).masked_hash(derivation, load)?;
-            let id = format!("sha256:{}!{name}", hash.to_base16());
-            let record = serde_json::json!({
-                "id": id, "outPath": path.as_str(), "signatures": [], "dependentRealisations": {},
-            });
-            self.output.write_bytes(id)?;
-            self.output.write_bytes(record.to_string())?;
+            let record = Realisation::new(OutputId::new(&hash, name.clone()), path.clone());
+            self.output.write_bytes(record.id.to_string())?;
+            self.output.write_bytes(record.to_json())?;
         }
         Ok(())
     }

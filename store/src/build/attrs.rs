@@ -82,6 +82,7 @@ impl<'a> Attrs<'a> {
         // What is built from the host's own tools is not what a cache would have under that name.
         let uses_host = self.strings("__buildSystemDeps")?.is_some_and(|paths| !paths.is_empty());
         Ok(!uses_host
+            && !self.derivation.is_impure()
             && (settings.always_allow_substitutes()? || self.flag("allowSubstitutes", true)?))
     }
 }

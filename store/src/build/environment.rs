@@ -59,8 +59,9 @@ fn variables(build: &Build<'_>, own: Variables, top: &Path) -> Result<Variables>
     let mut facts = collect(
         &["NIX_BUILD_TOP", "PWD", "TEMP", "TEMPDIR", "TMP", "TMPDIR"].map(|name| (name, top)),
     );
-    if matches!(build.job.derivation.addressing()?, Addressing::Fixed(_)) {
-        facts.insert("NIX_OUTPUT_CHECKED".into(), "1".into());
+    let is_fixed = matches!(build.job.derivation.addressing()?, Addressing::Fixed(_));
+    facts.extend(is_fixed.then(|| ("NIX_OUTPUT_CHECKED".into(), "1".into())));
+    if is_fixed || build.job.derivation.is_impure() {
         for name in build.attrs.strings("impureEnvVars")?.unwrap_or_default() {
             let value = std::env::var_os(&name).unwrap_or_default().into_vec();
             facts.insert(name.into(), value.into());
@@ -101,7 +102,7 @@ impl Files<'_> {
         let Build { attrs, store, job, .. } = self.build;
         let as_files = attrs.strings("passAsFile")?.unwrap_or_default();
         let mut variables = Variables::new();
-        for (name, value) in &job.derivation.env {
+        for (name, value) in job.derivation.variables() {
             if as_files.iter().any(|listed| name == listed) {
                 let path =
                     self.write(&format!(".attr-{}", Hash::sha256(name).to_nix32()), value)?;

@@ -15,7 +15,7 @@ use crate::api::Store;
 use crate::format::StorePathSet;
 use crate::fs::create_folder;
 use crate::local::LocalStore;
-use crate::sandbox::{self, Chroot};
+use crate::sandbox::{self, Chroot, WithoutGroups};
 use nix_exec_base::bail;
 use nix_exec_base::settings::{Sandbox, variable};
 use nix_exec_base::{Config, Context, Result};
@@ -58,6 +58,16 @@ pub(super) fn wants_sandbox(store: &LocalStore, attrs: &Attrs<'_>) -> Result<boo
         });
     }
     Ok(false)
+}
+
+/// Keeps our supplementary groups from a builder that this thread starts, where we may.
+pub(super) fn drop_groups(store: &LocalStore) -> Result<Option<WithoutGroups>> {
+    match WithoutGroups::new() {
+        Err(error) if store.config().settings.require_drop_supplementary_groups()? => {
+            bail!("{error}; to build with our groups, turn 'require-drop-supplementary-groups' off")
+        }
+        dropped => Ok(dropped.ok()),
+    }
 }
 
 /// Where a sandbox cannot have its own `/proc`, it shows the host's.

@@ -8,19 +8,21 @@ use std::sync::{Arc, Mutex};
 use super::attrs::Attrs;
 use super::monitor::Monitor;
 use super::resolve::Replacements;
-use super::{environment, failure, fetchurl, isolation, outputs};
+use super::{builtin, environment, failure, isolation, outputs};
 use crate::api::{OutputPaths, Store};
 use crate::format::derivation::{Addressing, Output};
 use crate::format::{Derivation, OutputName, StorePath, StorePathSet, placeholder};
 use crate::fs::{create_folder, if_found, remove_tree, set_mode};
 use crate::local::hooks::{RemoteJob, RemoteSlot};
 use crate::local::{LocalStore, PathLocks, Scratch};
-use nix_exec_base::{Cancel, Context, Error, ErrorKind, Result, lock};
+use nix_exec_base::{Cancel, Context, Error, Level, Result, lock};
 
 /// A derivation whose inputs are all valid, and all among its sources.
 pub(super) struct Job {
     pub path: StorePath,
     pub derivation: Derivation,
+    /// If it is built only to be checked: what it made before.
+    pub first_outputs: Option<OutputPaths>,
 }
 
 /// All that the parts of a build on this machine share.
@@ -61,8 +63,11 @@ impl Job {
             .ok())
     }
 
-    /// The outputs, if all of them are valid.
+    /// The outputs, if all of them are valid and need no check.
     pub fn finished_outputs(&self, store: &LocalStore) -> Result<Option<OutputPaths>> {
+        if self.first_outputs.is_some() {
+            return Ok(None);
+        }
         let outputs = store.known_outputs(&self.derivation)?;
         let paths = outputs.values().cloned().collect();
         store.add_temp_roots(&paths)?;
@@ -118,22 +123,27 @@ impl Job {
             scratch_outputs,
             replacements,
             scratch: store.new_scratch().context(doing)?,
-            has_network: is_fixed || attrs.flag("__network", false)?,
+            has_network: is_fixed
+                || self.derivation.is_impure()
+                || attrs.flag("__network", false)?,
             attrs,
         };
         create_folder(&build.made(), 0o1775)?;
         let mut monitor = Monitor::new(store, &self.path, None).context(doing)?;
         let mut folder = BuildFolder::new(&build, on_host).context(doing)?;
+        let groups = (!on_host && !self.is_builtin()).then(|| isolation::drop_groups(store));
+        let groups = groups.transpose().context(doing)?;
         let ran = if self.is_builtin() {
-            fetchurl::run(&build, &mut monitor, cancel)
+            builtin::run(&build, &mut monitor, cancel)
         } else if on_host {
             build.run_on_host(&folder.path, locks, &mut monitor, cancel)
         } else {
             build.run_in_sandbox(&folder.path, &mut monitor, cancel)
         };
+        drop(groups);
         // Nix keeps the status 100 for a builder that itself failed, and would fail again.
-        let plain = |error: Error| match error.kind() {
-            ErrorKind::BuildFailed => error.with_exit_status(1),
+        let plain = |error: Error| match error.exit_status() {
+            100 => error.with_exit_status(1),
             _ => error,
         };
         let registered = ran
@@ -141,10 +151,8 @@ impl Job {
             .and_then(|()| outputs::register(&build, &monitor).map_err(plain));
         folder.keep &= registered.is_err() && !cancel.is_cancelled();
         if folder.keep {
-            store
-                .config()
-                .log
-                .warn(format_args!("keeping build directory '{}'", folder.path.display()));
+            let note = format!("note: keeping build directory '{}'", folder.path.display());
+            store.config().log.message(Level::Error, note);
         }
         let outputs = registered?;
         store.remember_outputs(&self.derivation, &outputs)?;

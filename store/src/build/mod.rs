@@ -5,22 +5,27 @@
 //! [`environment`] and its [`isolation`], and [`outputs`] checks and registers what it made.
 
 mod attrs;
+mod builtin;
 mod checks;
 mod environment;
-mod fetchurl;
 mod isolation;
 mod job;
+mod log_file;
 mod messages;
 mod monitor;
 mod outputs;
 mod plan;
 mod post_build;
+mod rebuild;
 mod resolve;
 mod schedule;
 pub(crate) mod structured;
 
 pub use attrs::Attrs;
+pub use builtin::unpack_channels_with;
 use plan::{Goal, Planner};
+pub(crate) use rebuild::rebuild;
+use schedule::Purpose;
 
 use crate::api::{Missing, OutputPaths, Store};
 use crate::format::{Derivation, StorePath, Target};
@@ -28,9 +33,17 @@ use crate::local::LocalStore;
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Error, ErrorKind, Result};
 
+pub(crate) fn realise(
+    store: &LocalStore,
+    targets: &[Target],
+    cancel: &Cancel,
+) -> Result<Vec<OutputPaths>> {
+    realise_within_request(&store.for_one_request(), targets, cancel)
+}
+
 /// A derivation that is itself an output can be read only once it is built, so with dynamic
 /// derivations there are several rounds of planning and building.
-pub(crate) fn realise(
+fn realise_within_request(
     store: &LocalStore,
     targets: &[Target],
     cancel: &Cancel,
@@ -49,7 +62,7 @@ pub(crate) fn realise(
         if config.log.shows_build_output() && config.settings.print_missing()? {
             plan.missing.report(store, &config.log)?;
         }
-        schedule::run(store, plan.goals, cancel)?;
+        schedule::run(store, plan.goals, Purpose::Make, cancel)?;
         last_round = this_round;
     }
 }
@@ -67,18 +80,14 @@ impl LocalStore {
         derivation: Derivation,
         cancel: &Cancel,
     ) -> Result<OutputPaths> {
-        plan::require_features(self, &derivation)?;
+        derivation.require_features(&self.config().settings)?;
         let mut roots = derivation.inputs.references();
         roots.insert(path.clone());
         self.add_temp_roots(&roots)?;
-        let goal = Goal {
-            path: path.clone(),
-            derivation: derivation.clone().into(),
-            needs: Vec::new(),
-            blocked: false,
-        };
-        schedule::run(self, vec![goal], cancel)?;
-        self.known_outputs(&derivation)
+        let goal = Goal::new(path.clone(), derivation.clone().into());
+        let store = self.for_one_request();
+        schedule::run(&store, vec![goal], Purpose::Make, cancel)?;
+        store.known_outputs(&derivation)
     }
 }
 

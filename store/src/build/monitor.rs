@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
@@ -11,23 +11,26 @@ use bstr::ByteSlice;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 
+use super::log_file::LogFile;
 use super::messages;
 use crate::api::Store;
 use crate::format::StorePath;
-use crate::fs::create_folders;
 use crate::local::LocalStore;
 use crate::sandbox::Child;
 use nix_exec_base::without_escapes;
-use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Log, Result};
+use nix_exec_base::{Activity, Cancel, Error, ErrorKind, Log, Result};
 
 /// A longer line is shown in pieces.
 const MAX_LINE: usize = 1 << 20;
+
+/// How long a builder that has closed its output may take to end.
+const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Monitor {
     name: String,
     log: Log,
     activity: Activity,
-    file: Option<File>,
+    file: Option<LogFile>,
     size: u64,
     max_size: u64,
     timeout: Option<Duration>,
@@ -44,11 +47,7 @@ impl Monitor {
         let settings = &store.config().settings;
         let name = store.dir().print(derivation);
         let place = machine.map(|machine| format!(" on '{machine}'")).unwrap_or_default();
-        let path = store.layout().log(derivation);
-        let create = || {
-            path.parent().map(create_folders).transpose()?;
-            File::create(&path).at("creating the log", &path)
-        };
+        let create = || LogFile::create(store, derivation);
         Ok(Self {
             file: settings.keep_build_log()?.then(create).transpose()?,
             size: 0,
@@ -77,7 +76,7 @@ impl Monitor {
     /// Takes what the builder wrote. A log that cannot be written does not stop the build.
     pub fn record(&mut self, output: &[u8]) {
         self.size += output.len() as u64;
-        self.file.take_if(|file| file.write_all(output).is_err());
+        self.file.take_if(|file| file.write(output).is_err());
         for &byte in output {
             match byte {
                 b'\n' => self.end_line(),
@@ -112,7 +111,8 @@ impl Monitor {
     pub fn watch(&mut self, child: Child, output: File, cancel: &Cancel) -> Result<()> {
         let stopper = child.stopper();
         let waker = cancel.on_cancel(move || stopper.stop());
-        let broken_limit = self.follow(&child, output);
+        let broken_limit = self.follow(output);
+        let was_stopped = matches!(broken_limit, Ok(None)) && stop_unless_ending(&child)?;
         drop(waker);
         if !self.line.is_empty() {
             self.end_line();
@@ -134,6 +134,10 @@ impl Monitor {
                 Err(self
                     .failure(ErrorKind::BuildFailed, format_args!("failed with exit code {code}")))
             }
+            (None, _) if was_stopped => Err(self.failure(
+                ErrorKind::BuildFailed,
+                "closed its standard output and error but went on, and was killed",
+            )),
             (None, signal) => Err(self.failure(
                 ErrorKind::BuildFailed,
                 format_args!("failed due to signal {}", signal.unwrap_or(0)),
@@ -141,12 +145,11 @@ impl Monitor {
         }
     }
 
-    /// Yields the limit that the builder broke, or nothing once it has ended.
-    fn follow(&mut self, child: &Child, mut output: File) -> Result<Option<(ErrorKind, String)>> {
+    /// Yields the limit that the builder broke, or nothing once its output is closed.
+    fn follow(&mut self, mut output: File) -> Result<Option<(ErrorKind, String)>> {
         let overall = self.deadline();
         let mut heard = Instant::now();
         let mut buffer = [0; 16 * 1024];
-        let mut open = true;
         loop {
             let silence = self.max_silence.map(|limit| (heard + limit, limit, " of silence"));
             let deadline =
@@ -156,16 +159,6 @@ impl Monitor {
                     ErrorKind::TimedOut,
                     format!("timed out after {} seconds{why}", limit.as_secs()),
                 )));
-            }
-            if !open {
-                // Nearly always it is ending already, but it may have closed its output and gone on.
-                if child.has_ended(deadline.is_none())? {
-                    return Ok(None);
-                }
-                std::thread::sleep(
-                    heard.elapsed().clamp(Duration::from_millis(1), Duration::from_millis(50)),
-                );
-                continue;
             }
             let patience = deadline.and_then(|(at, ..)| {
                 Timespec::try_from(at.saturating_duration_since(Instant::now())).ok()
@@ -177,8 +170,8 @@ impl Monitor {
                 continue;
             }
             match output.read(&mut buffer) {
-                Ok(0) => open = false,
-                Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => open = false,
+                Ok(0) => return Ok(None),
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => return Ok(None),
                 Ok(len) => {
                     heard = Instant::now();
                     self.record(&buffer[..len]);
@@ -215,4 +208,18 @@ impl Monitor {
         }
         Error::with_kind(kind, message)
     }
+}
+
+/// As in Nix, closing the output ends a build. Says whether the builder had to be stopped.
+fn stop_unless_ending(child: &Child) -> Result<bool> {
+    let closed = Instant::now();
+    while !child.has_ended()? {
+        if closed.elapsed() > GRACE {
+            child.stopper().stop();
+            return Ok(true);
+        }
+        let pause = closed.elapsed() / 8;
+        std::thread::sleep(pause.clamp(Duration::from_micros(100), Duration::from_millis(50)));
+    }
+    Ok(false)
 }

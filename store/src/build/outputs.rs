@@ -7,10 +7,11 @@ use std::path::PathBuf;
 
 use super::job::Build;
 use super::monitor::Monitor;
-use super::{checks, failure};
+use super::{checks, failure, rebuild};
 use crate::api::{OutputPaths, Store, sort_references_first};
 use crate::format::derivation::Output;
 use crate::format::references::{Rewrites, dump_rewritten, hash_part, scan};
+use crate::format::signature::SecretKey;
 use crate::format::stream::connect;
 use crate::format::{ContentAddress, OutputName, PathInfo, StorePath, StorePathSet, nar};
 use crate::fs::{canonicalise, if_found, remove_tree};
@@ -26,7 +27,8 @@ struct Draft<'a> {
     info: PathInfo,
 }
 
-/// Scans, rewrites and checks the outputs, and makes them all valid at once.
+/// Scans, rewrites and checks the outputs, and makes them all valid at once. Those of a second
+/// build are only compared with the first.
 pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPaths> {
     let Build { store, job, .. } = build;
     let refused = |error: Error| match error.kind() {
@@ -39,7 +41,7 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
     for (name, path) in &build.scratch_outputs {
         if let Some(known) = job.derivation.outputs[name].path() {
             moves.insert(path.clone(), known.clone());
-            if store.is_valid(known)? {
+            if job.first_outputs.is_none() && store.is_valid(known)? {
                 continue;
             }
         }
@@ -75,6 +77,20 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
             _ => None,
         }
     });
+    let mismatch = mismatch.map(|(wanted, got)| {
+        let message = format!(
+            "hash mismatch in fixed-output derivation '{}':\n  specified: {wanted}\n     got:    {got}",
+            build.name
+        );
+        Error::with_kind(ErrorKind::HashMismatch, message)
+    });
+    if let Some(first) = &job.first_outputs {
+        mismatch.map_or(Ok(()), Err)?;
+        for Draft { name, tree, info, .. } in &finished {
+            first.get(name).map(|first| rebuild::compare(build, first, info, tree)).transpose()?;
+        }
+        return Ok(first.clone());
+    }
     if mismatch.is_none() {
         checks::run(
             build,
@@ -82,19 +98,13 @@ pub(super) fn register(build: &Build<'_>, monitor: &Monitor) -> Result<OutputPat
             &finished.iter().map(|draft| (draft.name, &draft.info)).collect(),
         )?;
     }
-    for file in store.config().settings.secret_key_files() {
-        let key = crate::format::signature::SecretKey::read(file.as_ref())?;
+    for key in SecretKey::for_builds(&store.config().settings)? {
         finished.iter_mut().for_each(|draft| key.sign(store.dir(), &mut draft.info));
     }
     // What was fetched is kept under its true hash, so that correcting the hash fetches nothing.
     let stage = |draft: Draft<'_>| Staged::new(draft.info, draft.tree, build.scratch.clone());
     store.commit(finished.into_iter().map(stage).collect()).map_err(refused)?;
-    let Some((wanted, got)) = mismatch else { return Ok(outputs) };
-    let message = format!(
-        "hash mismatch in fixed-output derivation '{}':\n  specified: {wanted}\n     got:    {got}",
-        build.name
-    );
-    Err(Error::with_kind(ErrorKind::HashMismatch, message))
+    mismatch.map_or(Ok(outputs), Err)
 }
 
 impl<'a> Draft<'a> {
@@ -155,7 +165,7 @@ impl<'a> Draft<'a> {
                     self.info.references.first().or(refers_to_itself.then_some(&draft))
                 {
                     return Err(failure(format!(
-                        "fixed-output derivations must not reference store paths, such as '{}'",
+                        "fixed-output derivations must not reference store paths: it is not allowed to refer to other store paths, such as '{}'",
                         dir.print(path)
                     )));
                 }

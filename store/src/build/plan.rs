@@ -1,16 +1,16 @@
 //! Finding out what must be built. It goes a level at a time, so that substituters are asked
 //! about many paths at once, and never about the inputs of what they have.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::attrs::Attrs;
 use crate::api::{Missing, OutputPaths, Store};
-use crate::format::derivation::Addressing;
+use crate::format::derivation::{Addressing, Output};
 use crate::format::{
-    Derivation, DerivingPath, OutputName, OutputsSpec, StorePath, StorePathSet, Target,
+    Derivation, DerivingPath, OutputId, OutputName, OutputsSpec, StorePath, StorePathSet, Target,
 };
 use crate::local::LocalStore;
 use nix_exec_base::bail;
@@ -24,6 +24,13 @@ pub(super) struct Goal {
     pub needs: Vec<usize>,
     /// An input comes from a derivation that does not exist yet.
     pub blocked: bool,
+}
+
+impl Goal {
+    /// One that waits for no other.
+    pub fn new(path: StorePath, derivation: Arc<Derivation>) -> Self {
+        Self { path, derivation, needs: Vec::new(), blocked: false }
+    }
 }
 
 pub(super) struct Plan {
@@ -82,6 +89,11 @@ pub(super) struct Planner<'a> {
     /// Paths that are valid, or in a dry run would be.
     present: FxHashSet<StorePath>,
     asked: FxHashSet<StorePath>,
+    asked_outputs: BTreeSet<OutputId>,
+    /// What the substituter has supplied of those.
+    offered: BTreeMap<OutputId, StorePath>,
+    /// Paths whose closures are known to be sound.
+    repaired: StorePathSet,
     goals: Vec<Goal>,
     missing: Missing,
     results: Vec<OutputPaths>,
@@ -89,13 +101,28 @@ pub(super) struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(store: &'a LocalStore, cancel: &'a Cancel, dry: bool) -> Self {
-        let (loaded, present, asked, goals, missing, results) = Default::default();
-        Self { store, cancel, dry, loaded, present, asked, goals, missing, results }
+        let (loaded, present, asked, asked_outputs, offered, repaired, goals, missing, results) =
+            Default::default();
+        Self {
+            store,
+            cancel,
+            dry,
+            loaded,
+            present,
+            asked,
+            asked_outputs,
+            offered,
+            repaired,
+            goals,
+            missing,
+            results,
+        }
     }
 
     pub fn plan(mut self, targets: &[Target]) -> Result<Plan> {
         self.results = vec![OutputPaths::new(); targets.len()];
-        self.require(targets.iter().map(|target| target.root().clone()).collect())?;
+        let paths = targets.iter().filter(|target| matches!(target, Target::Path(_)));
+        self.require(paths.map(|target| target.root().clone()).collect())?;
         let mut level = Vec::new();
         for (index, target) in targets.iter().enumerate() {
             if let Target::Outputs(derivation, outputs) = target {
@@ -115,11 +142,19 @@ impl<'a> Planner<'a> {
 
     /// Settles each want, and yields those that follow from them.
     fn descend(&mut self, mut level: Vec<Want>) -> Result<Vec<Want>> {
-        self.require(level.iter().map(|want| want.derivation.clone()).collect())?;
-        level.retain(|want| !self.dry || self.store.is_valid(&want.derivation).unwrap_or(true));
+        let derivations = level.iter().map(|want| want.derivation.clone()).collect();
+        let elsewhere = self.store.eval_store().map(|other| other.valid_paths(&derivations));
+        let elsewhere = elsewhere.transpose()?.unwrap_or_default();
+        self.require(&derivations - &elsewhere)?;
+        level.retain(|want| {
+            !self.dry
+                || elsewhere.contains(&want.derivation)
+                || self.store.is_valid(&want.derivation).unwrap_or(true)
+        });
         let (mut paths, mut substitutable) = (StorePathSet::new(), StorePathSet::new());
         for want in &level {
             self.load(&want.derivation)?;
+            self.check_purity(want)?;
             let loaded = &self.loaded[&want.derivation];
             for name in want.names(&loaded.derivation) {
                 if !loaded.derivation.outputs.contains_key(&name) {
@@ -133,7 +168,9 @@ impl<'a> Planner<'a> {
                     .extend(loaded.known.get(&name).filter(|_| loaded.substitutable).cloned());
             }
         }
+        self.describe_fixed(&level, &substitutable)?;
         self.obtain(paths, substitutable)?;
+        self.obtain_floating(&level)?;
 
         let mut next = Vec::new();
         for mut want in level {
@@ -168,14 +205,79 @@ impl<'a> Planner<'a> {
     fn load(&mut self, path: &StorePath) -> Result<()> {
         if !self.loaded.contains_key(path) {
             let derivation = self.store.read_derivation(path)?;
-            require_features(self.store, &derivation)?;
-            let substitutable =
-                Attrs::new(&derivation)?.allows_substitutes(&self.store.config().settings)?;
+            let settings = &self.store.config().settings;
+            derivation.require_features(settings)?;
+            let substitutable = Attrs::new(&derivation)?.allows_substitutes(settings)?;
             let known = self.store.known_outputs(&derivation)?;
             self.loaded.insert(
                 path.clone(),
                 Loaded { derivation: derivation.into(), known, substitutable, goal: None },
             );
+        }
+        Ok(())
+    }
+
+    /// Only a hash of its output can make a derivation pure whose input is not.
+    fn check_purity(&self, want: &Want) -> Result<()> {
+        let Wanter::Goal(index) = want.wanted_by else { return Ok(()) };
+        let Goal { path, derivation, .. } = &self.goals[index];
+        if self.loaded[&want.derivation].derivation.is_impure()
+            && !derivation.is_impure()
+            && !matches!(derivation.addressing()?, Addressing::Fixed(_))
+        {
+            let [pure, impure] = [path, &want.derivation].map(|it| self.store.dir().print(it));
+            bail!("pure derivation '{pure}' depends on impure derivation '{impure}'");
+        }
+        Ok(())
+    }
+
+    /// Tells the substituter what the fixed outputs among `wanted` hold, if they are missing.
+    fn describe_fixed(&self, level: &[Want], wanted: &StorePathSet) -> Result<()> {
+        for want in level {
+            if let Some(Output::Fixed(path, address)) =
+                self.loaded[&want.derivation].derivation.outputs.values().next()
+                && wanted.contains(path)
+                && !self.store.is_valid(path)?
+                && let Some(substituter) = &self.store.hooks()?.substituter
+            {
+                substituter.expect(path, *address);
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks the substituter what the wanted outputs without a path are, and fetches those.
+    fn obtain_floating(&mut self, level: &[Want]) -> Result<()> {
+        let mut unknown = Vec::new();
+        for want in level {
+            let Loaded { derivation, known, substitutable, .. } = &self.loaded[&want.derivation];
+            let mut names = want.names(derivation);
+            names.retain(|name| !known.contains_key(name));
+            if *substitutable && !names.is_empty() {
+                let ids = self.store.output_ids(derivation)?.into_iter();
+                unknown.extend(ids.filter(|id| names.contains(id.output())).map(|id| (id, want)));
+            }
+        }
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        let Some(substituter) = &self.store.hooks()?.substituter else { return Ok(()) };
+        let ids = unknown.iter().map(|(id, _)| id.clone());
+        let ids: Vec<_> = ids.filter(|id| self.asked_outputs.insert(id.clone())).collect();
+        let mut found = substituter.realisations(self.store, &ids, self.cancel)?;
+        let paths: StorePathSet = found.iter().map(|it| it.path.clone()).collect();
+        self.obtain(paths.clone(), paths)?;
+        found.retain(|it| self.present.contains(&it.path));
+        if !self.dry {
+            self.store.add_realisations(&found)?;
+        }
+        self.offered.extend(found.into_iter().map(|it| (it.id, it.path)));
+        for (id, want) in unknown {
+            if let Some((it, path)) =
+                self.loaded.get_mut(&want.derivation).zip(self.offered.get(&id))
+            {
+                it.known.insert(id.output().clone(), path.clone());
+            }
         }
         Ok(())
     }
@@ -191,12 +293,7 @@ impl<'a> Planner<'a> {
                 }
             }
             self.missing.build.insert(path.clone());
-            self.goals.push(Goal {
-                path: path.clone(),
-                derivation: loaded.derivation.clone(),
-                needs: Vec::new(),
-                blocked: false,
-            });
+            self.goals.push(Goal::new(path.clone(), loaded.derivation.clone()));
             index
         })
     }
@@ -218,10 +315,19 @@ impl<'a> Planner<'a> {
     }
 
     /// Roots `paths` and notes which are present, after fetching the `substitutable` among them.
-    fn obtain(&mut self, mut paths: StorePathSet, mut substitutable: StorePathSet) -> Result<()> {
+    fn obtain(&mut self, mut paths: StorePathSet, substitutable: StorePathSet) -> Result<()> {
         paths.retain(|path| !self.present.contains(path));
         self.store.add_temp_roots(&paths)?;
         self.present.extend(self.store.valid_paths(&paths)?);
+        self.substitute(substitutable)?;
+        if self.dry || !self.store.config().settings.repair()? {
+            return Ok(());
+        }
+        let present = paths.into_iter().filter(|path| self.present.contains(path)).collect();
+        self.store.repair_closure(present, &mut self.repaired, self.cancel)
+    }
+
+    fn substitute(&mut self, mut substitutable: StorePathSet) -> Result<()> {
         substitutable
             .retain(|path| !self.present.contains(path) && self.asked.insert(path.clone()));
         if substitutable.is_empty() {
@@ -238,15 +344,4 @@ impl<'a> Planner<'a> {
         }
         Ok(())
     }
-}
-
-pub(super) fn require_features(store: &LocalStore, derivation: &Derivation) -> Result<()> {
-    let settings = &store.config().settings;
-    if matches!(derivation.addressing()?, Addressing::Floating(..)) {
-        settings.require_feature("ca-derivations")?;
-    }
-    if derivation.inputs.is_dynamic() {
-        settings.require_feature("dynamic-derivations")?;
-    }
-    Ok(())
 }

@@ -71,7 +71,9 @@ pub(super) fn run(
 fn nix_config(store: &LocalStore) -> OsString {
     let mut text = OsString::new();
     for (name, value) in store.config().settings.overrides() {
-        if !value.as_encoded_bytes().contains(&b'\n') {
+        // These two are about this one command, and are flags to Nix.
+        let is_ours = matches!(name.as_str(), "eval-store" | "repair");
+        if !is_ours && !value.as_encoded_bytes().contains(&b'\n') {
             text.extend([name.as_ref(), " = ".as_ref(), value, "\n".as_ref()]);
         }
     }

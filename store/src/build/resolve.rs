@@ -42,7 +42,9 @@ impl<'a> Resolver<'a> {
         derivation: &Derivation,
     ) -> Result<(StorePath, Derivation)> {
         let dir = self.store.dir();
-        let floating = self.store.config().settings.has_feature("ca-derivations");
+        let settings = &self.store.config().settings;
+        let floating =
+            ["ca-derivations", "impure-derivations"].iter().any(|it| settings.has_feature(it));
         let mut sources = derivation.inputs.sources.clone();
         let mut placeholders = Replacements::default();
         for input in derivation.inputs.built() {
@@ -80,7 +82,8 @@ impl<'a> Resolver<'a> {
         Ok((done.path, resolved))
     }
 
-    fn locate(&mut self, input: &DerivingPath) -> Result<StorePath> {
+    /// The path that `input` leads to, through outputs that are built.
+    pub fn locate(&mut self, input: &DerivingPath) -> Result<StorePath> {
         input.outputs.iter().try_fold(input.root.clone(), |derivation, name| {
             if !self.outputs.get(&derivation).is_some_and(|known| known.contains_key(name)) {
                 let known = self.store.known_outputs(&self.store.read_derivation(&derivation)?)?;

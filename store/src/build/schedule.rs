@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use super::attrs::Attrs;
 use super::job::Job;
-use super::plan::Goal;
+use super::plan::{Goal, Planner};
 use super::resolve::Resolver;
+use crate::api::copy::{Direction, copy_paths};
 use crate::api::{OutputPaths, Store};
-use crate::format::StorePathSet;
+use crate::format::{OutputsSpec, StorePathSet, Target};
 use crate::local::LocalStore;
 use crate::local::hooks::{RemoteSlot, Reservation};
 use nix_exec_base::settings::Stage;
@@ -20,8 +21,22 @@ use nix_exec_base::{Cancel, Context, Error, Level, Result, Settings};
 /// How often to look again for a lock or a slot that somebody else holds.
 const RETRY: Duration = Duration::from_millis(20);
 
+/// Why goals are built.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// To have their outputs.
+    Make,
+    /// To compare what comes out with the outputs that are there.
+    Check,
+}
+
 /// Builds all `goals` that are not blocked, nor need one that is.
-pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Result<()> {
+pub(super) fn run(
+    store: &LocalStore,
+    goals: Vec<Goal>,
+    purpose: Purpose,
+    cancel: &Cancel,
+) -> Result<()> {
     let settings = &store.config().settings;
     store.config().check(Stage::Build)?;
     if rustix::process::geteuid().is_root() {
@@ -34,6 +49,8 @@ pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Resu
     let mut scheduler = Scheduler {
         store,
         stop: &stop,
+        purpose,
+        room_interval: store.room_interval()?,
         machine: Machine::new(settings)?,
         keep_going: settings.keep_going()?,
         resolver: Resolver::new(store),
@@ -55,7 +72,7 @@ pub(super) fn run(store: &LocalStore, goals: Vec<Goal>, cancel: &Cancel) -> Resu
     thread::scope(|scope| scheduler.run(scope));
     cancel.check()?;
     let mut failures = scheduler.failures;
-    // Each status from 100 to 103 is a set of flags, and 1 is the lack of any.
+    // Each status from 100 on is a set of flags, and 1 is the lack of any.
     let statuses = failures.iter().map(Error::exit_status).filter(|&status| status != 1);
     let status = statuses.reduce(|all, status| all | status).unwrap_or(1);
     let Some(last) = failures.pop() else { return Ok(()) };
@@ -145,6 +162,9 @@ type Report = (Ready, Result<Option<OutputPaths>>);
 struct Scheduler<'a> {
     store: &'a LocalStore,
     stop: &'a Cancel,
+    purpose: Purpose,
+    /// How often to see whether the disk has room, if at all.
+    room_interval: Option<Duration>,
     machine: Machine,
     keep_going: bool,
     resolver: Resolver<'a>,
@@ -165,6 +185,7 @@ impl<'a> Scheduler<'a> {
     {
         let (reporter, reports) = mpsc::channel::<Report>();
         while !self.stop.is_cancelled() {
+            self.store.make_room(self.stop).unwrap_or_else(|error| self.fail(error));
             while let Some(goal) = self.fresh.pop_front() {
                 self.prepare(goal).unwrap_or_else(|error| self.fail(error));
             }
@@ -181,13 +202,14 @@ impl<'a> Scheduler<'a> {
             if self.running == 0 && self.ready.is_empty() {
                 break;
             }
-            let patience = if self.ready.is_empty() { Duration::MAX } else { RETRY };
+            let idle = self.room_interval.map_or(Duration::MAX, |interval| interval.max(RETRY));
+            let patience = if self.ready.is_empty() { idle } else { RETRY };
             let Ok((ready, outcome)) = reports.recv_timeout(patience) else { continue };
             self.running -= 1;
             match outcome {
-                Ok(Some(outputs)) => {
-                    self.finish(ready.goal, &outputs).unwrap_or_else(|error| self.fail(error))
-                }
+                Ok(Some(outputs)) => self
+                    .finish(ready.goal, &ready.job, &outputs)
+                    .unwrap_or_else(|error| self.fail(error)),
                 Ok(None) => self.ready.push_front(ready),
                 Err(error) => self.fail(error),
             }
@@ -202,20 +224,26 @@ impl<'a> Scheduler<'a> {
 
     fn prepare(&mut self, goal: usize) -> Result<()> {
         let Goal { path, derivation, .. } = &self.goals[goal];
+        self.copy_sources(&derivation.inputs.sources)?;
         let (resolved_path, resolved) = self.resolver.resolve(path, derivation)?;
-        let job = Job { path: resolved_path, derivation: resolved };
+        let first_outputs =
+            (self.purpose == Purpose::Check).then(|| self.store.known_outputs(derivation));
+        let job = Job {
+            path: resolved_path,
+            derivation: resolved,
+            first_outputs: first_outputs.transpose()?,
+        };
         let attrs = Attrs::new(&job.derivation)?;
-        if job.path != *path {
-            let paths: StorePathSet = job.known_paths().cloned().collect();
+        if job.path != *path && self.purpose == Purpose::Make {
+            // Substituters have not been asked under this name.
             if !derivation.has_known_paths()
-                && !paths.is_empty()
                 && attrs.allows_substitutes(&self.store.config().settings)?
-                && let Some(substituter) = &self.store.hooks()?.substituter
             {
-                substituter.substitute(self.store, &paths, self.stop)?;
+                let target = Target::Outputs(job.path.clone().into(), OutputsSpec::All);
+                Planner::new(self.store, self.stop, false).plan(&[target])?;
             }
             if let Some(outputs) = job.finished_outputs(self.store)? {
-                return self.finish(goal, &outputs);
+                return self.finish(goal, &job, &outputs);
             }
         }
         let objection = self.machine.objection(&job, &self.store.dir().print(&job.path))?;
@@ -225,9 +253,20 @@ impl<'a> Scheduler<'a> {
         Ok(())
     }
 
+    /// Brings here those of `sources` that only the store of the evaluation has.
+    fn copy_sources(&self, sources: &StorePathSet) -> Result<()> {
+        let (store, Some(origin)) = (self.store, self.store.eval_store()) else { return Ok(()) };
+        store.add_temp_roots(sources)?;
+        let closure = origin.closure(&(sources - &store.valid_paths(sources)?))?;
+        copy_paths(origin, store, closure, Direction::From, &store.config().log, self.stop)
+            .map(drop)
+    }
+
     fn place(&self, ready: &Ready) -> Result<Option<Place<'a>>> {
         let remote = match &self.store.hooks()?.builders {
-            Some(builders) if !ready.prefers_local => builders.reserve(&ready.job.derivation),
+            Some(builders) if !ready.prefers_local && self.purpose == Purpose::Make => {
+                builders.reserve(&ready.job.derivation)
+            }
             _ => Reservation::Unable,
         };
         match (remote, &ready.objection) {
@@ -267,7 +306,7 @@ impl<'a> Scheduler<'a> {
             return Ok(());
         };
         if let Some(outputs) = ready.job.finished_outputs(store)? {
-            return self.finish(ready.goal, &outputs);
+            return self.finish(ready.goal, &ready.job, &outputs);
         }
         let reporter = reporter.clone();
         let work = move || {
@@ -291,8 +330,13 @@ impl<'a> Scheduler<'a> {
         Ok(())
     }
 
-    fn finish(&mut self, goal: usize, outputs: &OutputPaths) -> Result<()> {
-        self.store.remember_outputs(&self.goals[goal].derivation, outputs)?;
+    fn finish(&mut self, goal: usize, job: &Job, outputs: &OutputPaths) -> Result<()> {
+        let Goal { path, derivation, .. } = &self.goals[goal];
+        self.store.remember_outputs(derivation, outputs)?;
+        // Whoever fills a cache needs the outputs under the name that users will ask for.
+        if job.path != *path {
+            super::post_build::run(self.store, path, outputs, self.stop)?;
+        }
         for &dependant in &self.dependants[goal] {
             self.waiting_for[dependant] -= 1;
             self.fresh.extend((self.waiting_for[dependant] == 0).then_some(dependant));

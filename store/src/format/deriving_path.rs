@@ -30,7 +30,7 @@ impl DerivingPath {
         let (root, outputs) = split_step(dir, text, ByteSlice::find_byteset);
         let root = dir.parse(root)?;
         let Some(outputs) = outputs else { return Ok(root.into()) };
-        require_derivation(dir, &root)?;
+        require_derivation(&root)?;
         let outputs = outputs.split(|byte| SEPARATORS.contains(byte)).map(OutputName::new);
         Ok(Self { root, outputs: outputs.collect::<Result<_>>()? })
     }
@@ -110,7 +110,7 @@ impl Target {
                 names.split_str(",").map(OutputName::new).collect::<Result<_>>()?,
             ),
         };
-        require_derivation(dir, &derivation.root)?;
+        require_derivation(&derivation.root)?;
         Ok(Self::Outputs(derivation, outputs))
     }
 
@@ -160,9 +160,11 @@ fn split_step<'a>(
     }
 }
 
-fn require_derivation(dir: &StoreDir, path: &StorePath) -> Result<()> {
+fn require_derivation(path: &StorePath) -> Result<()> {
     if !path.is_derivation() {
-        bail!("'{}' is not a derivation, so it has no outputs to choose from", dir.print(path));
+        bail!(
+            "store path '{path}' is not a valid derivation path, so it has no outputs to choose from"
+        );
     }
     Ok(())
 }

@@ -1,15 +1,17 @@
-//! Ed25519 signatures of store paths. Keys and signatures are all spelt `NAME:BASE64`.
+//! Ed25519 signatures of store paths and realisations. Keys and signatures are all spelt `NAME:BASE64`.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::str::FromStr;
 
 use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD};
 use base64::{Engine, alphabet};
-use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
+use ring::rand::SystemRandom;
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 
-use crate::format::{PathInfo, StoreDir};
+use crate::format::{PathInfo, Realisation, StoreDir};
 use nix_exec_base::bail;
-use nix_exec_base::{Config, Context, Error, Result};
+use nix_exec_base::{Config, Context, Error, Result, Settings};
 
 /// As lenient as Nix: the data ends at the first `=`, if there is one.
 pub(crate) fn decode_base64(text: &str) -> Option<Vec<u8>> {
@@ -41,6 +43,21 @@ fn fingerprint(dir: &StoreDir, info: &PathInfo) -> String {
     format!("1;{};{nar_hash};{nar_size};{}", dir.print(path), references.join(","))
 }
 
+/// The text of a new secret key, and of its public half.
+pub fn generate_key(name: &str) -> Result<(String, String)> {
+    if name.is_empty() || name.contains(|it: char| it == ':' || it.is_whitespace()) {
+        bail!(
+            "{name:?} cannot name a key; try a word without colons, such as 'cache.example.org-1'"
+        );
+    }
+    let failed = || Error::new("the system gives no random numbers for a key");
+    let seed: [u8; 32] = ring::rand::generate(&SystemRandom::new()).map_err(|_| failed())?.expose();
+    let pair = Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| failed())?;
+    let public = pair.public_key().as_ref();
+    let spell = |bytes: &[u8]| format!("{name}:{}", STANDARD.encode(bytes));
+    Ok((spell(&[&seed, public].concat()), spell(public)))
+}
+
 /// A key that signs paths.
 pub(crate) struct SecretKey {
     name: String,
@@ -53,9 +70,21 @@ impl SecretKey {
         text.and_then(|text| text.trim().parse()).at("reading the secret key", file)
     }
 
+    /// Those of `secret-key-files`, which sign what is built.
+    pub fn for_builds(settings: &Settings) -> Result<Vec<Self>> {
+        settings.secret_key_files().into_iter().map(|file| Self::read(file.as_ref())).collect()
+    }
+
     pub fn sign(&self, dir: &StoreDir, info: &mut PathInfo) {
-        let signature = self.pair.sign(fingerprint(dir, info).as_bytes());
-        info.signatures.insert(format!("{}:{}", self.name, STANDARD.encode(signature)));
+        info.signatures.insert(self.signature(&fingerprint(dir, info)));
+    }
+
+    pub fn sign_realisation(&self, realisation: &mut Realisation) {
+        realisation.signatures.insert(self.signature(&realisation.fingerprint()));
+    }
+
+    fn signature(&self, message: &str) -> String {
+        format!("{}:{}", self.name, STANDARD.encode(self.pair.sign(message.as_bytes())))
     }
 }
 
@@ -93,9 +122,21 @@ impl TrustedKeys {
         if !self.required || info.is_content_addressed(dir) {
             return Ok(());
         }
-        let message = fingerprint(dir, info);
+        let name = format!("'{}'", dir.print(&info.path));
+        self.verify(&name, &fingerprint(dir, info), &info.signatures)
+    }
+
+    /// Passes a realisation that is signed with a trusted key; else says why not.
+    pub fn check_realisation(&self, realisation: &Realisation) -> Result<()> {
+        if !self.required {
+            return Ok(());
+        }
+        self.verify("it", &realisation.fingerprint(), &realisation.signatures)
+    }
+
+    fn verify(&self, name: &str, message: &str, signatures: &BTreeSet<String>) -> Result<()> {
         let mut reason = None;
-        for (signer, signature) in info.signatures.iter().filter_map(|text| decode::<64>(text)) {
+        for (signer, signature) in signatures.iter().filter_map(|text| decode::<64>(text)) {
             reason.get_or_insert_with(|| format!("'{signer}' is not in 'trusted-public-keys'"));
             for (_, key) in self.keys.iter().filter(|(name, _)| name == signer) {
                 let key = UnparsedPublicKey::new(&ED25519, key);
@@ -106,14 +147,12 @@ impl TrustedKeys {
             }
         }
         let reason = reason.as_deref().unwrap_or("it is not signed");
-        bail!("'{}' lacks a signature by a trusted key: {reason}", dir.print(&info.path))
+        bail!("{name} lacks a signature by a trusted key: {reason}")
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use ring::signature::KeyPair;
-
     use super::*;
     use crate::format::{Hash, StorePath};
 

@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, FileType, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{AtFlags, CWD, FileType, RenameFlags, Timespec, Timestamps, UTIME_OMIT};
 use rustix::io::Errno;
 
 use nix_exec_base::bail;
@@ -95,7 +95,7 @@ pub(crate) fn canonicalise(root: &Path) -> Result<()> {
     walk::for_each(root, |at, _| canonicalise_one(at).at("making read-only", at.path()))
 }
 
-fn canonicalise_one(at: &Cursor) -> Result<()> {
+pub(crate) fn canonicalise_one(at: &Cursor) -> Result<()> {
     let found = at.status()?.st_mode;
     let mode = match FileType::from_raw_mode(found) {
         FileType::Symlink => None,
@@ -146,4 +146,29 @@ pub(crate) fn move_tree(from: &Path, to: &Path) -> Result<()> {
         if is_folder { canonicalise_one(&Cursor::new(to)?) } else { Ok(()) }
     };
     rename().context(|| format!("moving '{}' to '{}'", from.display(), to.display()))
+}
+
+/// As [`move_tree`], over whatever is at `to`, which is never missing meanwhile if the file system
+/// can exchange two names. The old tree may be left at `from`.
+pub(crate) fn replace_tree(from: &Path, to: &Path) -> Result<()> {
+    let exchange = || {
+        for tree in [from, to] {
+            if fs::symlink_metadata(tree)?.is_dir() {
+                set_mode(tree, 0o755)?;
+            }
+        }
+        Ok::<_, io::Error>(rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::EXCHANGE)?)
+    };
+    match exchange() {
+        Ok(()) => canonicalise_one(&Cursor::new(to)?).at("making read-only", to),
+        Err(error)
+            if matches!(
+                Errno::from_io_error(&error),
+                Some(Errno::NOENT | Errno::INVAL | Errno::NOSYS)
+            ) =>
+        {
+            remove_tree(to).and_then(|()| move_tree(from, to))
+        }
+        Err(error) => Err(error).at("replacing", to),
+    }
 }

@@ -17,15 +17,15 @@ use crate::api::{
     MAX_DERIVATION_SIZE, NarSource, OutputPaths, Store, Trust, sort_references_first,
 };
 use crate::format::references::content_hash;
-use crate::format::signature::TrustedKeys;
+use crate::format::signature::{SecretKey, TrustedKeys};
 use crate::format::stream::{TeeReader, connect};
 use crate::format::{
     CaMethod, ContentAddress, Derivation, Hash, HashAlgo, Hasher, PathInfo, StorePath,
     StorePathSet, Text, nar,
 };
-use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree};
+use crate::fs::{STORE_TIME, canonicalise, move_tree, remove_tree, replace_tree, set_mode};
 use nix_exec_base::bail;
-use nix_exec_base::{Context, Result, lock};
+use nix_exec_base::{Cancel, Context, Result, lock};
 
 /// How many paths are registered at once. Each holds a file open meanwhile.
 const BATCH: usize = 256;
@@ -82,6 +82,12 @@ impl LocalStore {
         }
         info.nar_size = size;
         if let Some(ContentAddress { method, hash: wanted }) = info.ca {
+            // Nix writes such entries to caches. The hash vouches for the bytes alone.
+            if method == CaMethod::Flat && is_program(&tree.path) {
+                set_mode(&tree.path, 0o444).at("making read-only", &tree.path)?;
+                (info.nar_hash, info.nar_size) = nar::hash(&tree.path, HashAlgo::Sha256)?;
+                info.signatures.clear();
+            }
             let itself = info.references.get(&info.path);
             let got = address(&tree.path, &hash, method, wanted.algo(), itself)
                 .context(|| format!("importing path '{name}'"))?;
@@ -115,7 +121,11 @@ impl LocalStore {
             }
             records.push(self.record(trees[&info.path], info)?);
         }
+        self.optimise_new(trees.values().map(|tree| tree.as_path()))?;
         self.install(records, |path, place| {
+            if self.is_damaged(path) {
+                return replace_tree(trees[path], place);
+            }
             remove_tree(place)?;
             move_tree(trees[path], place)
         })
@@ -140,6 +150,31 @@ impl LocalStore {
         Ok(self.db()?.register(&records)?)
     }
 
+    /// Makes valid the paths of `infos`, which somebody has put in place, after making them read-only.
+    /// Those of size zero are hashed.
+    #[doc(hidden)]
+    pub fn adopt(&self, mut infos: Vec<PathInfo>) -> Result<()> {
+        self.check_writable()?;
+        self.add_temp_roots(&infos.iter().map(|info| info.path.clone()).collect())?;
+        for info in &mut infos {
+            let place = self.layout().path(&info.path);
+            canonicalise(&place)?;
+            if info.nar_size == 0 {
+                (info.nar_hash, info.nar_size) = nar::hash(&place, HashAlgo::Sha256)?;
+            }
+        }
+        self.register(infos)
+    }
+
+    /// Notes that this store has built the valid `path` itself, and signs it.
+    pub(crate) fn vouch_for(&self, path: &StorePath) -> Result<()> {
+        let mut info = PathInfo { ultimate: true, ..self.require(path)? };
+        for key in SecretKey::for_builds(&self.config().settings)? {
+            key.sign(self.dir(), &mut info);
+        }
+        Ok(self.db()?.register(&[Record { info, outputs: OutputPaths::new() }])?)
+    }
+
     pub(super) fn import_paths(
         &self,
         infos: &[PathInfo],
@@ -149,6 +184,8 @@ impl LocalStore {
         let paths = infos.iter().map(|info| info.path.clone()).collect();
         self.add_temp_roots(&paths)?;
         let mut present = self.valid_paths(&paths)?;
+        // Making room for them must not cost what they refer to.
+        self.add_temp_roots(&infos.iter().flat_map(|info| &info.references).cloned().collect())?;
         let mut staged = Vec::new();
         for info in infos.iter().filter(|info| present.insert(info.path.clone())) {
             if trust == Trust::Signed {
@@ -182,6 +219,9 @@ impl LocalStore {
         let paths = texts.iter().map(|text| text.path.clone()).collect();
         self.add_temp_roots(&paths)?;
         let mut present = self.valid_paths(&paths)?;
+        // A collector may be running, which must not take what they are about to refer to.
+        let new = texts.iter().filter(|text| !present.contains(&text.path));
+        self.add_temp_roots(&new.flat_map(|text| &text.references).cloned().collect())?;
         let mut contents = rustc_hash::FxHashMap::default();
         let mut records = Vec::new();
         for text in texts.iter().filter(|text| present.insert(text.path.clone())) {
@@ -238,7 +278,7 @@ impl LocalStore {
                     .for_each(|(_, place)| _ = remove_tree(&place));
                 return installed;
             }
-            lock(&self.inner.damaged).retain(|path| !paths.contains(path));
+            lock(&self.inner.condition).damaged.retain(|path| !paths.contains(path));
         }
         Ok(())
     }
@@ -270,6 +310,7 @@ impl LocalStore {
 
     /// Yields the tree with the hash and the size of its NAR.
     fn unpack(&self, nar: &mut dyn Read) -> Result<(Tree, Hash, u64)> {
+        self.make_room(&Cancel::default())?;
         let scratch = self.shared_scratch()?;
         let path =
             scratch.path().join(self.inner.unpacked.fetch_add(1, Ordering::Relaxed).to_string());
@@ -293,6 +334,10 @@ impl LocalStore {
         drop(self.db()?);
         Scratch::new(&self.layout().real).map(Arc::new)
     }
+}
+
+fn is_program(tree: &Path) -> bool {
+    fs::symlink_metadata(tree).is_ok_and(|it| it.is_file() && it.mode() & 0o100 != 0)
 }
 
 /// The hash that addresses `tree`, whose NAR is known to have `nar_hash`.

@@ -1,23 +1,24 @@
 //! The garbage collector.
 //!
-//! It holds `gc.lock` throughout. Others go on working with the roots they have, and wait if they
-//! need a new one. A record goes before its files, so a crash leaves only more garbage.
+//! It holds `gc.lock` throughout. Others go on working, and tell it of the roots that they add. A
+//! path that such a root keeps still has its referrer, and so is passed over too. A record goes before
+//! its files, so a crash leaves only more garbage.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::FileType;
 
 use super::LocalStore;
+use super::late_roots::LateRoots;
 use super::locks::{Scratch, acquired, open_lock_file};
-use crate::api::{Store, sort_references_first};
+use crate::api::{Freed, Store, sort_references_first};
 use crate::format::{PathInfo, StorePath, StorePathSet};
+use crate::fs::remove_tree;
 use crate::fs::walk::{Visit, Walk};
-use crate::fs::{if_found, remove_tree};
 use nix_exec_base::bail;
 use nix_exec_base::{Cancel, Context, Error, Level, Result};
 
@@ -31,15 +32,6 @@ pub struct Liveness {
     pub live: StorePathSet,
     /// The rest.
     pub dead: StorePathSet,
-}
-
-/// What a collection removed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Freed {
-    /// How many entries of the store.
-    pub paths: usize,
-    /// The size of their files.
-    pub bytes: u64,
 }
 
 /// A collection under way. What cannot be removed is noted, and does not stop the rest.
@@ -65,6 +57,7 @@ impl LocalStore {
         self.check_writable()?;
         remove_tree(&self.layout().reserve())?;
         let _lock = self.lock_out_new_roots()?;
+        let late_roots = LateRoots::listen(self.layout());
         let roots = self.root_paths()?;
         let (live, dead) = self.mark(&roots)?;
         self.config().log.info("deleting garbage...");
@@ -82,11 +75,15 @@ impl LocalStore {
                 None => false,
             };
             if tally.freed.bytes < max_bytes && !in_use {
-                self.remove(Path::new(&name), &mut tally);
+                late_roots.unless_claimed(
+                    &[name],
+                    |name| name.as_bytes(),
+                    |free| free.iter().for_each(|name| self.remove(Path::new(name), &mut tally)),
+                );
             }
         }
-        self.sweep(dead.into_values(), max_bytes, &mut tally, cancel)?;
-        self.remove_unshared_links(&mut tally)?;
+        self.sweep(dead.into_values(), max_bytes, &late_roots, &mut tally, cancel)?;
+        tally.failures.extend(self.remove_unshared_links().err());
         self.conclude(tally)
     }
 
@@ -125,12 +122,14 @@ impl LocalStore {
         self.sweep(
             paths.iter().filter_map(|path| dead.remove(path)),
             u64::MAX,
+            &LateRoots::default(),
             &mut tally,
             cancel,
         )?;
         self.conclude(tally)
     }
 
+    /// Whoever adds a root meanwhile waits, unless [`LateRoots`] answers.
     pub(super) fn lock_out_new_roots(&self) -> Result<File> {
         self.check_writable()?;
         drop(self.db()?);
@@ -153,7 +152,8 @@ impl LocalStore {
         let keep_outputs = self.config().settings.keep_outputs()?;
         let mut dead = Graph::new();
         for path in self.all_paths()? {
-            dead.extend(self.path_info(&path)?.map(|info| (path, info)));
+            // Also those under repair, which have references like any other.
+            dead.extend(self.db()?.path_info(&path)?.map(|info| (path, info)));
         }
         let mut live = StorePathSet::new();
         let mut work: Vec<_> = roots.iter().cloned().collect();
@@ -199,6 +199,7 @@ impl LocalStore {
         &self,
         dead: impl Iterator<Item = PathInfo>,
         max_bytes: u64,
+        late_roots: &LateRoots,
         tally: &mut Tally,
         cancel: &Cancel,
     ) -> Result<()> {
@@ -212,11 +213,16 @@ impl LocalStore {
                     .info(format_args!("deleted more than {max_bytes} bytes; stopping"));
                 break;
             }
-            let mut db = self.db()?;
-            db.invalidate(batch)
-                .or_else(|_disk_full| db.checkpoint().and_then(|()| db.invalidate(batch)))?;
-            drop(db);
-            batch.iter().for_each(|path| self.remove(Path::new(path.as_str()), tally));
+            let remove = |free: &[StorePath]| -> Result<()> {
+                let mut db = self.db()?;
+                let gone = db
+                    .invalidate(free)
+                    .or_else(|_disk_full| db.checkpoint().and_then(|()| db.invalidate(free)))?;
+                drop(db);
+                gone.iter().for_each(|path| self.remove(Path::new(path.as_str()), tally));
+                Ok(())
+            };
+            late_roots.unless_claimed(batch, |path| path.as_str().as_bytes(), remove)?;
         }
         Ok(())
     }
@@ -240,19 +246,6 @@ impl LocalStore {
             self.config().log.message(Level::Error, format_args!("error: {error}"));
         }
         Err(last.context(format_args!("{} store paths deleted, but not all", freed.paths)))
-    }
-
-    /// Nix's `--optimise` keeps a hard link to each file in `.links`.
-    fn remove_unshared_links(&self, tally: &mut Tally) -> Result<()> {
-        let folder = self.layout().real.join(".links");
-        for entry in
-            if_found(fs::read_dir(&folder)).at("listing", &folder)?.into_iter().flatten().flatten()
-        {
-            if entry.metadata().is_ok_and(|metadata| metadata.nlink() == 1) {
-                tally.failures.extend(remove_tree(&entry.path()).err());
-            }
-        }
-        Ok(())
     }
 }
 

@@ -11,9 +11,8 @@ use rusqlite::{
 };
 use rustc_hash::FxHashMap;
 
-use super::locks::open_lock_file;
 use crate::api::OutputPaths;
-use crate::format::{Hash, OutputName, PathInfo, StoreDir, StorePath, StorePathSet};
+use crate::format::{Hash, OutputId, PathInfo, Realisation, StoreDir, StorePath, StorePathSet};
 use crate::fs::if_found;
 use nix_exec_base::bail;
 use nix_exec_base::{Context, Error, Settings};
@@ -80,8 +79,12 @@ fn schema_version(file: &Path) -> Result<Option<u32>> {
 
 impl Db {
     /// Opens the database in `folder`, creating it if need be.
-    pub fn open(folder: &Path, dir: StoreDir, settings: &Settings) -> Result<Self> {
-        let schema_lock = open_lock_file(&folder.join("big-lock"))?;
+    pub fn open(
+        folder: &Path,
+        schema_lock: File,
+        dir: StoreDir,
+        settings: &Settings,
+    ) -> Result<Self> {
         schema_lock.lock_shared()?;
         let version_file = folder.join("schema");
         let version = schema_version(&version_file)?;
@@ -125,7 +128,7 @@ impl Db {
     /// Opens it without making or changing a file, so that it may be on a read-only disk.
     pub fn open_read_only(folder: &Path, dir: StoreDir) -> Result<Self> {
         if schema_version(&folder.join("schema"))?.is_none() {
-            bail!("it does not exist, and 'read-only' forbids creating it");
+            bail!("database does not exist, and cannot be created in read-only mode");
         }
         // SQLite would create the write-ahead log and its index, unless told that nothing changes.
         // But then it passes over a log that is there, with the latest records.
@@ -268,16 +271,20 @@ impl Db {
         Ok(transaction.commit()?)
     }
 
-    /// Makes all of `paths` invalid, or none. Each must come before those it refers to.
-    pub fn invalidate(&mut self, paths: &[StorePath]) -> Result<()> {
+    /// Makes invalid, and yields, those of `paths` that no other refers to by their turn.
+    pub fn invalidate(&mut self, paths: &[StorePath]) -> Result<Vec<StorePath>> {
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let sql = "DELETE FROM ValidPaths WHERE path = ? AND NOT EXISTS
+                   (SELECT 1 FROM Refs WHERE reference = ValidPaths.id AND referrer != reference)";
+        let mut gone = Vec::new();
         for path in paths {
-            transaction
-                .prepare_cached("DELETE FROM ValidPaths WHERE path = ?")?
-                .execute([self.dir.print(path)])?;
+            if transaction.prepare_cached(sql)?.execute([self.dir.print(path)])? > 0 {
+                gone.push(path.clone());
+            }
         }
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        Ok(gone)
     }
 
     /// Moves the log into the database, so that the next change finds room in the log.
@@ -285,37 +292,67 @@ impl Db {
         Ok(self.connection.execute_batch("PRAGMA wal_checkpoint")?)
     }
 
-    fn need_realisations(&mut self) -> Result<()> {
-        if !self.has_realisations {
-            create_tables(&mut self.connection, include_str!("realisations.sql"))?;
-            self.has_realisations = true;
+    /// Whether the tables of realisations exist by now.
+    fn has_realisations(&mut self) -> Result<bool> {
+        self.has_realisations =
+            self.has_realisations || self.connection.table_exists(None, "RealisationsRefs")?;
+        Ok(self.has_realisations)
+    }
+
+    /// What the output `id` turned out to be.
+    pub fn realisation(&mut self, id: &OutputId) -> Result<Option<Realisation>> {
+        Ok(self.realisations("drvPath = ? AND outputName = ?", id.parts())?.pop())
+    }
+
+    /// The outputs that turned out to be `path`.
+    pub fn realisations_of(&mut self, path: &StorePath) -> Result<Vec<Realisation>> {
+        self.realisations("path = ?", [self.dir.print(path)])
+    }
+
+    fn realisations(&mut self, condition: &str, params: impl Params) -> Result<Vec<Realisation>> {
+        const SELECT: &str = "SELECT drvPath || '!' || outputName, path, r.id, signatures
+                              FROM Realisations r JOIN ValidPaths v ON r.outputPath = v.id WHERE";
+        const DEPENDENCY: &str =
+            "r.id IN (SELECT realisationReference FROM RealisationsRefs WHERE referrer = ?)";
+        if !self.has_realisations()? {
+            return Ok(Vec::new());
         }
-        Ok(())
+        let select = |condition| self.connection.prepare_cached(&format!("{SELECT} {condition}"));
+        let pair = |row: &rusqlite::Row<'_>| -> Result<_> {
+            let [id, path]: [String; 2] = [row.get(0)?, row.get(1)?];
+            Ok((OutputId::parse(&id)?, self.dir.parse(path)?))
+        };
+        let whole = |row: &rusqlite::Row<'_>| {
+            let ((id, path), signatures) = (pair(row)?, row.get::<_, Option<String>>(3)?);
+            let signatures = signatures.iter().flat_map(|it| it.split_whitespace());
+            Ok(Realisation {
+                id,
+                path,
+                signatures: signatures.map(str::to_owned).collect(),
+                dependencies: select(DEPENDENCY)?
+                    .query_and_then([row.get::<_, i64>(2)?], pair)?
+                    .collect::<Result<_>>()?,
+            })
+        };
+        select(condition)?.query_and_then(params, whole)?.collect()
     }
 
-    /// What `output` of the derivation with the masked hash `derivation` turned out to be.
-    pub fn realisation(
-        &mut self,
-        derivation: &Hash,
-        output: &OutputName,
-    ) -> Result<Option<StorePath>> {
-        self.need_realisations()?;
-        let sql = "SELECT path FROM Realisations r JOIN ValidPaths v ON r.outputPath = v.id
-                   WHERE drvPath = ? AND outputName = ?";
-        Ok(self.paths(sql, (hash_key(derivation), output.as_str()))?.pop_first())
-    }
-
-    /// Records what outputs turned out to be. An earlier record stands.
-    pub fn add_realisations(&mut self, derivation: &Hash, outputs: &OutputPaths) -> Result<()> {
-        self.need_realisations()?;
+    /// Records what outputs turned out to be. An earlier record stands. Dependencies are not kept,
+    /// and so neither are the signatures that cover some.
+    pub fn add_realisations(&mut self, realisations: &[Realisation]) -> Result<()> {
+        if !self.has_realisations()? {
+            create_tables(&mut self.connection, include_str!("realisations.sql"))?;
+        }
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        for (name, path) in outputs {
+        for Realisation { id, path, signatures, dependencies } in realisations {
+            let signatures = signatures.iter().filter(|_| dependencies.is_empty());
+            let signatures = signatures.map(String::as_str).collect::<Vec<_>>().join(" ");
             transaction.execute(
                 "INSERT INTO Realisations (drvPath, outputName, outputPath, signatures)
-                 SELECT ?1, ?2, id, '' FROM ValidPaths WHERE path = ?3
+                 SELECT ?1, ?2, id, ?4 FROM ValidPaths WHERE path = ?3
                  AND NOT EXISTS (SELECT 1 FROM Realisations WHERE drvPath = ?1 AND outputName = ?2)",
-                (hash_key(derivation), name.as_str(), self.dir.print(path)),
+                (id.parts().0, id.parts().1, self.dir.print(path), signatures),
             )?;
         }
         Ok(transaction.commit()?)
@@ -348,7 +385,7 @@ mod tests {
     fn open(folder: &Path, wal: &str) -> Result<Db> {
         let mut settings = Settings::default();
         settings.set("use-sqlite-wal", wal);
-        Db::open(folder, StoreDir::default(), &settings)
+        Db::open(folder, tempfile::tempfile()?, StoreDir::default(), &settings)
     }
 
     #[test]

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::api::{Missing, OutputPaths};
-use crate::format::{Derivation, StorePath, StorePathSet, Target};
+use crate::format::{
+    ContentAddress, Derivation, OutputId, Realisation, StorePath, StorePathSet, Target,
+};
 use crate::local::LocalStore;
 use nix_exec_base::{Cancel, Config, Result};
 
@@ -19,6 +21,21 @@ pub trait Substituter: Send + Sync {
 
     /// Makes valid those of `paths` that it can, with their closures. A miss is no error.
     fn substitute(&self, store: &LocalStore, paths: &StorePathSet, cancel: &Cancel) -> Result<()>;
+
+    /// Learns what the fixed output `path` holds, by which it may be found under another name.
+    #[doc(hidden)]
+    fn expect(&self, _path: &StorePath, _address: ContentAddress) {}
+
+    /// What it knows those outputs to be.
+    #[doc(hidden)]
+    fn realisations(
+        &self,
+        _store: &LocalStore,
+        _ids: &[OutputId],
+        _cancel: &Cancel,
+    ) -> Result<Vec<Realisation>> {
+        Ok(Vec::new())
+    }
 }
 
 /// Machines that build for us.
@@ -69,9 +86,12 @@ pub(crate) struct Hooks {
     pub builders: Option<Box<dyn RemoteBuilders>>,
 }
 
+type Request<T> = fn(&LocalStore, &[Target], &Cancel) -> Result<T>;
+
 /// The code that builds and substitutes, which itself uses the store. Whoever opens one joins them.
 pub(crate) struct Runner {
-    pub realise: fn(&LocalStore, &[Target], &Cancel) -> Result<Vec<OutputPaths>>,
-    pub missing: fn(&LocalStore, &[Target], &Cancel) -> Result<Missing>,
+    pub realise: Request<Vec<OutputPaths>>,
+    pub rebuild: Request<Vec<OutputPaths>>,
+    pub missing: Request<Missing>,
     pub hooks: fn(&Arc<Config>) -> Result<Hooks>,
 }

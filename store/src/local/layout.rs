@@ -30,8 +30,9 @@ impl Layout {
     /// `local`, with Nix's parameters `root`, `store`, `real`, `state` and `log`.
     pub fn local(uri: &StoreUri) -> Result<Self> {
         // A misspelt `root` would mean the machine's own `/nix`.
-        let is_placed =
-            !uri.location.is_empty() || PLACES.iter().any(|key| uri.param(key).is_some());
+        let is_placed = !uri.location.is_empty()
+            || variable("NIX_STORE_DIR").is_some()
+            || PLACES.iter().any(|key| uri.param(key).is_some());
         let is_suspect = |key: &&String| PLACES.contains(&key.as_str()) || !is_known(key);
         if let Some(key) = uri.params.keys().find(is_suspect).filter(|_| !is_placed) {
             let known = PLACES.join(", ");
@@ -102,6 +103,11 @@ impl Layout {
     pub fn log(&self, derivation: &StorePath) -> PathBuf {
         let (shard, rest) = derivation.as_str().split_at(2);
         self.logs.join("drvs").join(shard).join(rest)
+    }
+
+    /// Where `--optimise` keeps a hard link to each file, named after the hash of its NAR.
+    pub fn links(&self) -> PathBuf {
+        self.real.join(".links")
     }
 
     /// Space that is given back when a collection starts, so that it can run on a full disk.

@@ -11,7 +11,13 @@ use nix_exec_base::{Context, Result};
 
 pub(super) fn open_lock_file(path: &Path) -> Result<File> {
     let mut options = File::options();
-    options.read(true).append(true).create(true).mode(0o600).open(path).at("opening the lock", path)
+    options
+        .read(true)
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)
+        .at("opening lock file", path)
 }
 
 /// Whether an attempt to lock succeeded.

@@ -3,11 +3,17 @@
 mod add;
 mod collect;
 mod db;
+mod free_space;
 pub mod hooks;
+mod late_roots;
 mod layout;
 mod locks;
+mod optimise;
+mod outputs;
 mod processes;
+mod repair;
 mod roots;
+mod upkeep;
 mod verify;
 
 use std::collections::BTreeMap;
@@ -20,21 +26,25 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 
 pub use add::Staged;
 pub(crate) use add::address;
-pub use collect::{Freed, Liveness};
+pub use collect::Liveness;
 use db::Db;
+use free_space::FreeSpace;
 use hooks::{Hooks, Runner};
 pub(crate) use layout::Layout;
 pub(crate) use locks::{PathLocks, Scratch};
-pub use roots::Root;
+use outputs::ImpureOutputs;
+use repair::Condition;
 use roots::TempRoots;
 pub use verify::verify_path;
 
-use crate::api::invalid_path;
-use crate::api::{Missing, NarSource, OutputPaths, Store, Trust};
+pub use crate::api::{Freed, Root};
+use crate::api::{
+    Missing, NarSource, OutputPaths, Store, Trust, Upkeep, invalid_path, read_derivation,
+};
 use crate::format::derivation::Instantiator;
 use crate::format::{
-    CaMethod, Derivation, Hash, HashAlgo, OutputName, PathInfo, StoreDir, StorePath, StorePathSet,
-    Target, Text, nar,
+    CaMethod, Derivation, HashAlgo, OutputId, OutputName, PathInfo, Realisation, StoreDir,
+    StorePath, StorePathSet, Target, Text, nar,
 };
 use crate::fs::{create_folders, if_found, replace_symlink};
 use crate::sandbox;
@@ -48,6 +58,9 @@ pub struct LocalStore {
     inner: Arc<Inner>,
     /// Paths whose locks the user of this handle holds already.
     locked: StorePathSet,
+    /// Where else it finds derivations and their sources.
+    eval_store: Option<Arc<dyn Store>>,
+    impure_outputs: ImpureOutputs,
 }
 
 struct Inner {
@@ -57,8 +70,8 @@ struct Inner {
     db: OnceLock<Result<Mutex<Db>>>,
     temp_roots: Mutex<Option<TempRoots>>,
     scratch: Mutex<Weak<Scratch>>,
-    /// Paths under repair, which count as invalid until they are made again.
-    damaged: Mutex<StorePathSet>,
+    condition: Mutex<Condition>,
+    free_space: Mutex<FreeSpace>,
     unpacked: AtomicU64,
     instantiator: Mutex<Instantiator>,
     builders_running: AtomicUsize,
@@ -77,13 +90,15 @@ impl LocalStore {
             db: OnceLock::new(),
             temp_roots: Mutex::default(),
             scratch: Mutex::default(),
-            damaged: Mutex::default(),
+            condition: Mutex::default(),
+            free_space: Mutex::default(),
             unpacked: AtomicU64::new(0),
             builders_running: AtomicUsize::new(0),
             runner,
             hooks: OnceLock::new(),
         };
-        Self { inner: Arc::new(inner), locked: StorePathSet::new() }
+        let (locked, eval_store, impure_outputs) = Default::default();
+        Self { inner: Arc::new(inner), locked, eval_store, impure_outputs }
     }
 
     /// The settings and the log that it was opened with.
@@ -112,7 +127,16 @@ impl LocalStore {
     /// Whatever changes the store's files, its roots or its locks asks this first.
     pub(crate) fn check_writable(&self) -> Result<()> {
         if self.layout().is_read_only {
-            bail!("cannot change the store '{}', which was opened with 'read-only'", self.uri());
+            // Whether it would help to drop the parameter.
+            let reason = match rustix::fs::access(&self.layout().real, rustix::fs::Access::WRITE_OK)
+            {
+                Ok(()) => "attempt to write a readonly database".to_owned(),
+                Err(errno) => nix_exec_base::reason(errno),
+            };
+            bail!(
+                "cannot change the store '{}', which was opened with 'read-only': {reason}",
+                self.uri()
+            );
         }
         Ok(())
     }
@@ -122,33 +146,51 @@ impl LocalStore {
         Self { locked: paths, ..self.clone() }
     }
 
+    /// A handle that can build the derivations in `eval_store` without holding them.
+    pub(crate) fn with_eval_store(&self, eval_store: Arc<dyn Store>) -> Self {
+        Self { eval_store: Some(eval_store), ..self.clone() }
+    }
+
+    pub(crate) fn eval_store(&self) -> Option<&dyn Store> {
+        self.eval_store.as_deref()
+    }
+
+    /// The store that holds the derivation at `path`, or else this one.
+    pub(crate) fn holder_of(&self, path: &StorePath) -> Result<&dyn Store> {
+        Ok(match self.eval_store() {
+            Some(other) if !self.is_valid(path)? => other,
+            _ => self,
+        })
+    }
+
     /// Whether `path` has a record, even if it is under repair.
     pub(crate) fn is_registered(&self, path: &StorePath) -> Result<bool> {
         Ok(!self.db()?.valid_paths([path])?.is_empty())
     }
 
-    fn is_damaged(&self, path: &StorePath) -> bool {
-        lock(&self.inner.damaged).contains(path)
-    }
-
     fn db(&self) -> Result<MutexGuard<'_, Db>> {
-        let open = || {
-            self.open_db()
-                .context(|| format!("opening the store in '{}'", self.layout().real.display()))
-        };
         self.inner
             .db
-            .get_or_init(|| open().map(Mutex::new))
+            .get_or_init(|| self.open_db().map(Mutex::new))
             .as_ref()
             .map(lock)
             .map_err(Clone::clone)
     }
 
     fn open_db(&self) -> Result<Db> {
-        let Layout { dir, real, state, is_fallback, is_read_only, .. } = self.layout();
+        let Layout { dir, real, state, is_read_only, .. } = self.layout();
+        let (folder, doing) =
+            (state.join("db"), || format!("opening the store in '{}'", real.display()));
         if *is_read_only {
-            return Ok(Db::open_read_only(&state.join("db"), dir.clone())?);
+            return Db::open_read_only(&folder, dir.clone()).context(doing);
         }
+        self.create_folders().context(doing)?;
+        let schema_lock = locks::open_lock_file(&folder.join("big-lock"))?;
+        Db::open(&folder, schema_lock, dir.clone(), &self.config().settings).context(doing)
+    }
+
+    fn create_folders(&self) -> Result<()> {
+        let Layout { dir, real, state, is_fallback, .. } = self.layout();
         if *is_fallback
             && !real.exists()
             && let Err(reason) = sandbox::availability()
@@ -161,7 +203,7 @@ impl LocalStore {
         for folder in ["db", "temproots", "gcroots", "profiles"] {
             create_folders(&state.join(folder))?;
         }
-        Ok(Db::open(&state.join("db"), dir.clone(), &self.config().settings)?)
+        Ok(())
     }
 
     /// A store that cannot set the space aside still works.
@@ -186,47 +228,6 @@ impl LocalStore {
         }
         Ok(false)
     }
-
-    /// Runs `work` with this store's memory of derivation hashes.
-    pub(crate) fn with_instantiator<T>(
-        &self,
-        work: impl FnOnce(&mut Instantiator, crate::format::derivation::Loader<'_>) -> Result<T>,
-    ) -> Result<T> {
-        work(&mut lock(&self.inner.instantiator), &mut |path| self.read_derivation(path))
-    }
-
-    fn realisation_key(&self, derivation: &Derivation) -> Result<Hash> {
-        self.with_instantiator(|hashes, load| hashes.masked_hash(derivation, load))
-    }
-
-    /// The outputs whose paths are known: beforehand, or from an earlier build.
-    pub(crate) fn known_outputs(&self, derivation: &Derivation) -> Result<OutputPaths> {
-        let outputs = derivation.outputs.iter();
-        if derivation.has_known_paths() {
-            return Ok(outputs
-                .filter_map(|(name, it)| Some((name.clone(), it.path()?.clone())))
-                .collect());
-        }
-        let key = self.realisation_key(derivation)?;
-        let mut known = OutputPaths::new();
-        for (name, _) in outputs {
-            known.extend(self.db()?.realisation(&key, name)?.map(|path| (name.clone(), path)));
-        }
-        Ok(known)
-    }
-
-    /// Records what the outputs of `derivation` turned out to be, unless it says so itself.
-    pub(crate) fn remember_outputs(
-        &self,
-        derivation: &Derivation,
-        outputs: &OutputPaths,
-    ) -> Result<()> {
-        if derivation.has_known_paths() {
-            return Ok(());
-        }
-        let key = self.realisation_key(derivation)?;
-        Ok(self.db()?.add_realisations(&key, outputs)?)
-    }
 }
 
 impl Store for LocalStore {
@@ -246,13 +247,17 @@ impl Store for LocalStore {
         Some(self)
     }
 
+    fn upkeep(&self) -> Option<&dyn Upkeep> {
+        Some(self)
+    }
+
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
         if self.is_damaged(path) { Ok(None) } else { Ok(self.db()?.path_info(path)?) }
     }
 
     fn valid_paths(&self, paths: &StorePathSet) -> Result<StorePathSet> {
         let valid = self.db()?.valid_paths(paths)?;
-        Ok(&valid - &lock(&self.inner.damaged))
+        self.without_damaged(valid)
     }
 
     fn all_paths(&self) -> Result<StorePathSet> {
@@ -274,6 +279,30 @@ impl Store for LocalStore {
         let derivation = self.read_derivation(derivation)?;
         let mut known = self.known_outputs(&derivation)?;
         Ok(derivation.outputs.into_keys().map(|name| (name.clone(), known.remove(&name))).collect())
+    }
+
+    fn realisation(&self, id: &OutputId) -> Result<Option<Realisation>> {
+        Ok(self.db()?.realisation(id)?)
+    }
+
+    fn realisations_of(&self, paths: &StorePathSet) -> Result<Vec<Realisation>> {
+        let mut found = Vec::new();
+        for path in paths {
+            found.extend(self.db()?.realisations_of(path)?);
+        }
+        Ok(found)
+    }
+
+    fn add_realisations(&self, realisations: &[Realisation]) -> Result<()> {
+        if realisations.is_empty() {
+            return Ok(());
+        }
+        self.check_writable()?;
+        Ok(self.db()?.add_realisations(realisations)?)
+    }
+
+    fn read_derivation(&self, path: &StorePath) -> Result<Derivation> {
+        read_derivation(self.holder_of(path)?, path)
     }
 
     fn write_nar(&self, path: &StorePath, out: &mut dyn Write) -> Result<()> {
@@ -298,11 +327,19 @@ impl Store for LocalStore {
         algo: HashAlgo,
         write: &mut dyn FnMut(&mut dyn Write) -> Result<()>,
     ) -> Result<PathInfo> {
+        if self.layout().is_read_only {
+            // It needs no room in the store, and succeeds if the path is there.
+            return crate::api::add_nar(self, name, method, algo, write);
+        }
         self.import_nar(name, method, algo, write)
     }
 
     fn realise(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
         (self.inner.runner.realise)(self, targets, cancel)
+    }
+
+    fn rebuild(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
+        (self.inner.runner.rebuild)(self, targets, cancel)
     }
 
     fn missing(&self, targets: &[Target], cancel: &Cancel) -> Result<Missing> {

@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use bstr::ByteSlice;
 use rustc_hash::FxHashSet;
@@ -14,21 +15,15 @@ use rustix::fs::FileType;
 
 use super::layout::Layout;
 use super::locks::{acquired, open_lock_file, retire};
-use super::{LocalStore, processes};
-use crate::api::Store;
+use super::{LocalStore, late_roots, processes};
+use crate::api::{Root, Store};
 use crate::format::{StorePath, StorePathSet};
 use crate::fs::walk::{Cursor, Visit, Walk};
 use crate::fs::{if_found, with_real_folders};
 use nix_exec_base::{Context, Log, Result};
 
-/// A reason to keep a path.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Root {
-    /// A link, a file under `/proc`, or `{temp:PID}`.
-    pub holder: PathBuf,
-    /// The path that it keeps.
-    pub path: StorePath,
-}
+/// How often to look again whether a collector that does not listen has ended.
+const RETRY: Duration = Duration::from_millis(20);
 
 /// This handle's file under `temproots/`, which counts for as long as it is locked.
 pub(super) struct TempRoots {
@@ -69,28 +64,42 @@ impl TempRoots {
         Ok(rustix::io::fcntl_setfd(&self.file, rustix::io::FdFlags::empty())?)
     }
 
-    /// A collector reads the roots once, so none may be added while it runs.
+    /// A collector reads the file once. One that starts later finds the paths there, and one that
+    /// is running is told.
     pub fn add(&mut self, layout: &Layout, paths: &StorePathSet, log: &Log) -> Result<()> {
-        let mut entries = Vec::new();
-        for path in paths.iter().filter(|path| !self.listed.contains(path)) {
-            layout.dir.print_into(path, &mut entries);
-            entries.push(0);
-        }
-        if entries.is_empty() {
+        let new: Vec<_> = paths.iter().filter(|path| !self.listed.contains(path)).collect();
+        if new.is_empty() {
             return Ok(());
         }
-        if !acquired(self.collector_lock.try_lock_shared())? {
-            let _waiting = log.activity("waiting for the garbage collector");
-            self.collector_lock.lock_shared()?;
+        let mut entries = Vec::new();
+        for path in &new {
+            layout.dir.print_into(path, &mut entries);
+            entries.push(0);
         }
         // On a full disk, half an entry must not spoil the next.
         let written =
             self.file.write_all(&entries).inspect_err(|_| _ = self.file.set_len(self.len));
-        self.collector_lock.unlock()?;
         written.at("writing", &self.path)?;
         self.len += entries.len() as u64;
-        self.listed.extend(paths.iter().cloned());
+
+        let (mut attempts, mut waiting) = (0, None);
+        while self.is_collector_running()? && late_roots::announce(layout, &new).is_err() {
+            attempts += 1;
+            // The first may have come just before it listened, or just after.
+            if attempts > 1 {
+                waiting.get_or_insert_with(|| log.activity("waiting for the garbage collector"));
+            }
+            std::thread::sleep(RETRY);
+        }
+        self.listed.extend(new.into_iter().cloned());
         Ok(())
+    }
+
+    fn is_collector_running(&self) -> io::Result<bool> {
+        match acquired(self.collector_lock.try_lock_shared())? {
+            true => self.collector_lock.unlock().map(|()| false),
+            false => Ok(true),
+        }
     }
 }
 

@@ -32,3 +32,6 @@ CREATE TABLE IF NOT EXISTS DerivationOutputs (
   PRIMARY KEY (drv, id)
 );
 CREATE INDEX IF NOT EXISTS IndexDerivationOutputs ON DerivationOutputs (path);
+
+-- Nix notes here the tables that it has added, and cannot open a database without it read-only.
+CREATE TABLE IF NOT EXISTS SchemaMigrations (migration TEXT PRIMARY KEY NOT NULL);

@@ -1,24 +1,29 @@
-//! Finding damage, and mending it.
+//! Finding damage.
 
 use std::fs;
+use std::io::Write;
 
 use super::LocalStore;
-use crate::api::{Store, sort_references_first};
-use crate::format::{HashAlgo, Hasher, OutputsSpec, StorePath, StorePathSet, Target};
+use crate::api::{Store, invalid_path, sort_references_first};
+use crate::format::{HashAlgo, Hasher, PathInfo, StoreDir, StorePath, StorePathSet, nar};
 use nix_exec_base::bail;
-use nix_exec_base::{Cancel, Context, Level, Result, lock};
+use nix_exec_base::{Cancel, Level, Result};
 
 /// Fails unless the contents of `path` have the hash that `store` recorded.
 pub fn verify_path(store: &dyn Store, path: &StorePath) -> Result<()> {
-    let expected = store.require(path)?.nar_hash;
+    compare(store.dir(), &store.require(path)?, |out| store.write_nar(path, out))
+}
+
+fn compare(
+    dir: &StoreDir,
+    PathInfo { path, nar_hash: expected, .. }: &PathInfo,
+    nar: impl FnOnce(&mut dyn Write) -> Result<()>,
+) -> Result<()> {
     let mut hasher = Hasher::new(HashAlgo::Sha256);
-    store.write_nar(path, &mut hasher)?;
+    nar(&mut hasher)?;
     let got = hasher.finish();
-    if got != expected {
-        bail!(
-            "path '{}' was modified! expected hash '{expected}', got '{got}'",
-            store.dir().print(path)
-        );
+    if got != *expected {
+        bail!("path '{}' was modified! expected hash '{expected}', got '{got}'", dir.print(path));
     }
     Ok(())
 }
@@ -31,12 +36,14 @@ impl LocalStore {
         log.info("reading the Nix store...");
         let mut damaged = self.forget_vanished()?;
         if check_contents {
+            log.info("checking link hashes...");
+            self.remove_damaged_links(cancel)?;
             log.info("checking store hashes...");
             for path in &self.all_paths()? - &damaged {
                 cancel.check()?;
                 // A collector may have taken it meanwhile.
-                if let Err(error) = verify_path(self, &path)
-                    && self.is_valid(&path)?
+                if let Err(error) = self.check_contents(&path)
+                    && self.is_registered(&path)?
                 {
                     log.message(Level::Error, error);
                     damaged.insert(path);
@@ -44,6 +51,16 @@ impl LocalStore {
             }
         }
         Ok(damaged)
+    }
+
+    /// The record of `path`, even if it is under repair.
+    pub(super) fn record_of(&self, path: &StorePath) -> Result<PathInfo> {
+        self.db()?.path_info(path)?.ok_or_else(|| invalid_path(self.dir(), path))
+    }
+
+    /// As [`verify_path`], even if `path` is under repair.
+    pub(super) fn check_contents(&self, path: &StorePath) -> Result<()> {
+        compare(self.dir(), &self.record_of(path)?, |out| nar::dump(&self.layout().path(path), out))
     }
 
     /// Yields the vanished paths that are still needed.
@@ -54,7 +71,7 @@ impl LocalStore {
         let mut vanished = Vec::new();
         for path in self.all_paths()? {
             if crate::fs::if_found(fs::symlink_metadata(self.layout().path(&path)))?.is_none() {
-                vanished.push(self.require(&path)?);
+                vanished.push(self.record_of(&path)?);
             }
         }
         let mut needed = StorePathSet::new();
@@ -72,21 +89,5 @@ impl LocalStore {
             }
         }
         Ok(needed)
-    }
-
-    /// Replaces the contents of `path` from a substituter, or by building it again.
-    pub fn repair(&self, path: &StorePath, cancel: &Cancel) -> Result<()> {
-        let deriver = self.require(path)?.deriver;
-        let derivers =
-            self.valid_paths(&deriver.into_iter().chain(self.derivers(path)?).collect())?;
-        lock(&self.inner.damaged).insert(path.clone());
-        let remade = self.realise(&[Target::Path(path.clone())], cancel).or_else(|no_substitute| {
-            let deriver = derivers.first().ok_or(no_substitute)?;
-            self.realise(&[Target::Outputs(deriver.clone().into(), OutputsSpec::All)], cancel)
-        });
-        lock(&self.inner.damaged).remove(path);
-        remade
-            .and_then(|_| verify_path(self, path))
-            .context(|| format!("cannot repair path '{}'", self.dir().print(path)))
     }
 }

@@ -110,6 +110,16 @@ pub fn registration(dir: &StoreDir, info: &PathInfo, details: bool) -> String {
 
 /// Reads all that `--dump-db` wrote.
 pub fn read_registrations(dir: &StoreDir, input: &mut dyn BufRead) -> Result<Vec<PathInfo>> {
+    read_records(dir, input, true)
+}
+
+/// Reads what [`registration`] writes. Without `details` each hash and size is zero.
+#[doc(hidden)]
+pub fn read_records(
+    dir: &StoreDir,
+    input: &mut dyn BufRead,
+    details: bool,
+) -> Result<Vec<PathInfo>> {
     let mut lines = input.lines();
     let mut infos = Vec::new();
     while let Some(path) = lines.next().transpose()? {
@@ -119,11 +129,11 @@ pub fn read_registrations(dir: &StoreDir, input: &mut dyn BufRead) -> Result<Vec
         };
         let mut record = || {
             let path = dir.parse(&path)?;
-            let mut info = PathInfo::new(
-                path,
-                Hash::parse(&line()?, Some(HashAlgo::Sha256))?,
-                number(line()?)?,
-            );
+            let mut info = PathInfo::new(path, Hash::zero(HashAlgo::Sha256), 0);
+            if details {
+                info.nar_hash = Hash::parse(&line()?, Some(HashAlgo::Sha256))?;
+                info.nar_size = number(line()?)?;
+            }
             info.deriver = Some(line()?)
                 .filter(|text| !text.is_empty())
                 .map(|text| dir.parse(text))

@@ -1,6 +1,7 @@
 //! The records that Nix's worker protocol and its `--serve` protocol share.
 
 pub mod export;
+pub(crate) mod serve;
 
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
@@ -16,6 +17,9 @@ use nix_exec_base::{Error, ErrorKind, Result};
 
 /// The longest message or log line that is read.
 pub(crate) const MAX_MESSAGE: usize = 16 << 20;
+
+/// The exit status when a second build gives another output than the first.
+pub(crate) const NOT_DETERMINISTIC: u8 = 104;
 
 /// How a build ended, by Nix's numbers.
 pub(crate) mod status {
@@ -69,14 +73,14 @@ pub(crate) fn write_derivation(out: &mut dyn Write, dir: &StoreDir, it: &Derivat
     out.write_u64(it.outputs.len() as u64)?;
     for (name, output) in &it.outputs {
         out.write_bytes(name)?;
-        output.to_fields(dir).iter().try_for_each(|field| out.write_bytes(field))?;
+        output.fields(dir, it.is_impure()).iter().try_for_each(|field| out.write_bytes(field))?;
     }
     out.write_paths(dir, &it.inputs.sources)?;
     out.write_bytes(&it.system)?;
     out.write_bytes(&it.builder)?;
     out.write_strings(&it.args)?;
-    out.write_u64(it.env.len() as u64)?;
-    it.env.iter().try_for_each(|(name, value)| {
+    out.write_u64(it.variables().count() as u64)?;
+    it.variables().try_for_each(|(name, value)| {
         out.write_bytes(name)?;
         out.write_bytes(value)
     })
@@ -90,19 +94,21 @@ pub(crate) fn read_derivation(
 ) -> Result<Derivation> {
     let mut input = input.take(MAX_DERIVATION_SIZE as u64);
     let text = |input: &mut dyn Read| input.read_bytes(MAX_DERIVATION_SIZE).map(Into::into);
-    Ok(Derivation {
+    let outputs = input.read_list(|input| {
+        let name = OutputName::new(input.read_bytes(MAX_PATH)?)?;
+        let mut field = || input.read_string(MAX_PATH);
+        Ok((name, Output::with_impurity(dir, [&field()?, &field()?, &field()?])?))
+    })?;
+    let derivation = Derivation {
         name: name.to_owned(),
-        outputs: input.read_list(|input| {
-            let name = OutputName::new(input.read_bytes(MAX_PATH)?)?;
-            let mut field = || input.read_string(MAX_PATH);
-            Ok((name, Output::from_fields(dir, [&field()?, &field()?, &field()?])?))
-        })?,
+        outputs: Default::default(),
         inputs: Inputs { sources: input.read_paths(dir)?, ..Inputs::default() },
         system: text(&mut input)?,
         builder: text(&mut input)?,
         args: input.read_list(|input| text(input))?,
         env: input.read_list(|input| Ok((text(input)?, text(input)?)))?,
-    })
+    };
+    derivation.with_outputs(outputs)
 }
 
 /// Reads which path an output turned out to have.
@@ -133,6 +139,12 @@ pub(crate) fn read_message(input: &mut dyn Read) -> Result<String> {
     Ok(text)
 }
 
+/// Whether a store says that it does not trust us enough. The protocols have no kinds of error, so
+/// this is where the words become one.
+pub(crate) fn is_refusal(message: &str) -> bool {
+    message.contains("signature") || message.contains("you are not privileged")
+}
+
 /// What a build's `status` and `message` come to.
 pub(crate) fn outcome(status: u64, message: &str) -> Result<()> {
     use status::*;
@@ -146,7 +158,9 @@ pub(crate) fn outcome(status: u64, message: &str) -> Result<()> {
     };
     // Nix indents the later lines to stand under the first.
     let message = message.strip_prefix("error:").unwrap_or(message).replace("\n       ", "\n");
-    Err(Error::with_kind(kind, message.trim_start()))
+    let error = Error::with_kind(kind, message.trim_start());
+    let differs = message.contains("may not be deterministic");
+    Err(if differs { error.with_exit_status(NOT_DETERMINISTIC) } else { error })
 }
 
 #[cfg(test)]

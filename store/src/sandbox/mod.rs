@@ -7,6 +7,7 @@
 
 mod chroot;
 mod filter;
+mod groups;
 mod process;
 mod shell;
 mod steps;
@@ -16,6 +17,7 @@ mod view;
 use std::sync::OnceLock;
 
 pub(crate) use chroot::Chroot;
+pub(crate) use groups::WithoutGroups;
 pub(crate) use process::{Child, Program};
 pub use view::StoreView;
 

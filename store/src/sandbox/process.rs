@@ -294,10 +294,9 @@ impl Child {
         self.stopper
     }
 
-    /// Whether it has ended, waiting for that if `block`. Its number stays its own meanwhile.
-    pub fn has_ended(&self, block: bool) -> Result<bool> {
-        let mut options = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
-        options.set(WaitIdOptions::NOHANG, !block);
+    /// Whether it has ended. Its number stays its own meanwhile.
+    pub fn has_ended(&self) -> Result<bool> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT | WaitIdOptions::NOHANG;
         Ok(retry_on_intr(|| rustix::process::waitid(WaitId::Pid(self.stopper.pid), options))?
             .is_some())
     }

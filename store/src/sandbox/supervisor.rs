@@ -71,17 +71,19 @@ fn supervise(parent: Pid, keep: &[RawFd], builder: impl FnOnce() -> Infallible) 
     exit(127)
 }
 
-/// `None` if told to stop first.
+/// If told to stop, it kills the builder. One that was ending anyway keeps its own status.
 fn await_end(builder: Pid) -> Option<WaitStatus> {
-    // SAFETY: the set is valid, and no details are asked for.
-    while unsafe { libc::sigwaitinfo(&all_signals(), ptr::null_mut()) } != libc::SIGTERM {
+    loop {
+        // SAFETY: the set is valid, and no details are asked for.
+        if unsafe { libc::sigwaitinfo(&all_signals(), ptr::null_mut()) } == libc::SIGTERM {
+            kill_process(builder, Signal::KILL).ok()?;
+        }
         while let Ok(Some((ended, status))) = wait(WaitOptions::NOHANG) {
             if ended == builder {
                 return Some(status);
             }
         }
     }
-    None
 }
 
 /// Says whether there were any.

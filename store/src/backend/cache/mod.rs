@@ -1,5 +1,6 @@
 //! Binary caches, `file://` and `http(s)://`: a `.narinfo` for each path, and compressed NARs.
 
+mod build;
 mod closure;
 mod misses;
 mod narinfo;
@@ -7,19 +8,25 @@ mod source;
 mod substituters;
 mod upload;
 
+use std::collections::BTreeMap;
 use std::io::{self, BufReader, Read, Write};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use narinfo::NarInfo;
 pub(crate) use substituters::substituter;
 
 use crate::api::invalid_path;
-use crate::api::{NarSource, Store, Trust, parameters};
-use crate::format::{HashAlgo, Hasher, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri};
+use crate::api::{NarSource, OutputPaths, Store, Trust, parameters};
+use crate::backend::targets;
+use crate::format::derivation::Instantiator;
+use crate::format::{
+    HashAlgo, Hasher, OutputId, OutputName, PathInfo, Realisation, StoreDir, StorePath,
+    StorePathSet, StoreUri, Target,
+};
 use nix_exec_base::bail;
 use nix_exec_base::settings::Stage;
-use nix_exec_base::{Config, Context, Error, ErrorKind, Result, Settings, threads};
+use nix_exec_base::{Cancel, Config, Context, Error, ErrorKind, Result, Settings, threads};
 use nix_exec_transfer::compression::Format;
 use nix_exec_transfer::http::{self, Client, Request};
 
@@ -35,6 +42,8 @@ pub(crate) struct BinaryCache {
     config: Arc<Config>,
     client: Client,
     description: OnceLock<Result<Option<Description>>>,
+    /// The removal of what killed uploads have left.
+    tidying: Once,
 }
 
 /// What `nix-cache-info` says.
@@ -55,6 +64,15 @@ fn narinfo_name(path: &StorePath) -> String {
     format!("{}.narinfo", path.hash_part())
 }
 
+/// Of the characters in the name of an output, only one means something in a URL.
+fn in_url(name: &str) -> String {
+    name.replace('?', "%3F")
+}
+
+fn realisation_name(id: &OutputId) -> String {
+    format!("realisations/{id}.doi")
+}
+
 impl BinaryCache {
     /// A cache of paths that are named in `dir`.
     pub fn new(uri: &StoreUri, dir: StoreDir, config: &Arc<Config>) -> Result<Self> {
@@ -73,6 +91,7 @@ impl BinaryCache {
             config: config.clone(),
             client: Client::new(config.settings.http()?),
             description: OnceLock::new(),
+            tidying: Once::new(),
         })
     }
 
@@ -138,6 +157,21 @@ impl BinaryCache {
 
     fn narinfo(&self, path: &StorePath) -> Result<Option<NarInfo>> {
         self.narinfo_text(path)?.map(|text| self.parse_narinfo(path, &text)).transpose()
+    }
+
+    fn realisation_text(&self, id: &OutputId) -> Result<Option<Vec<u8>>> {
+        self.description()?;
+        self.read(&self.client, &in_url(&realisation_name(id)))
+    }
+
+    fn parse_realisation(&self, id: &OutputId, text: &[u8]) -> Result<Realisation> {
+        let file = || format!("'{}/{}'", self.uri(), realisation_name(id));
+        let realisation =
+            Realisation::from_json(text).context(|| format!("{} is corrupt", file()))?;
+        if realisation.id != *id {
+            bail!("{} describes '{}'", file(), realisation.id);
+        }
+        Ok(realisation)
     }
 
     /// No signature covers a NAR's address, so it may not lead to this machine's other files.
@@ -248,6 +282,44 @@ impl Store for BinaryCache {
             self.path_info(path)
         })?;
         Ok(infos.into_iter().flatten().map(|info| info.path).collect())
+    }
+
+    fn derivation_outputs(
+        &self,
+        path: &StorePath,
+    ) -> Result<BTreeMap<OutputName, Option<StorePath>>> {
+        let derivation = self.read_derivation(path)?;
+        let load = &mut |input: &StorePath| self.read_derivation(input);
+        let hash = (!derivation.has_known_paths() && !derivation.is_impure())
+            .then(|| Instantiator::new(self.dir.clone()).masked_hash(&derivation, load))
+            .transpose()?;
+        let mut outputs = BTreeMap::new();
+        for (name, output) in derivation.outputs {
+            let path = match &hash {
+                Some(hash) => {
+                    self.realisation(&OutputId::new(hash, name.clone()))?.map(|it| it.path)
+                }
+                None => output.path().cloned(),
+            };
+            outputs.insert(name, path);
+        }
+        Ok(outputs)
+    }
+
+    fn realisation(&self, id: &OutputId) -> Result<Option<Realisation>> {
+        self.realisation_text(id)?.map(|text| self.parse_realisation(id, &text)).transpose()
+    }
+
+    fn add_realisations(&self, realisations: &[Realisation]) -> Result<()> {
+        self.upload_realisations(realisations)
+            .context(|| format!("writing to the cache '{}'", self.uri()))
+    }
+
+    fn realise(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
+        if self.config.settings.repair()? {
+            return Err(self.unsupported("repair paths"));
+        }
+        targets::realise_with(self, targets, |targets| self.build(targets, cancel))
     }
 
     fn write_nar(&self, path: &StorePath, out: &mut dyn Write) -> Result<()> {

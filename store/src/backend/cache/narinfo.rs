@@ -12,7 +12,7 @@ pub(crate) const MAX_SIZE: u64 = 4 << 20;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct NarInfo {
     pub info: PathInfo,
-    /// Where the NAR is, as a rule relative to the cache.
+    /// Where the NAR is, as a rule relative to the cache. In another kind of store, the name of its path.
     pub url: String,
     /// Left as text: an unknown method matters only to someone who downloads the NAR.
     pub compression: String,

@@ -3,20 +3,21 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io::{self, BufWriter, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use tempfile::{NamedTempFile, SpooledTempFile};
 
 use super::misses::Misses;
-use super::{BinaryCache, CACHE_INFO, Hashing, NarInfo, narinfo_name};
+use super::{BinaryCache, CACHE_INFO, Hashing, NarInfo, in_url, narinfo_name, realisation_name};
 use crate::api::{NarSource, Store};
 use crate::format::signature::SecretKey;
-use crate::format::{PathInfo, StorePathSet};
+use crate::format::{PathInfo, Realisation, StorePathSet};
+use crate::fs::create_folders;
 use nix_exec_base::bail;
 use nix_exec_base::{Context, Error, Result, threads};
 use nix_exec_transfer::compression::Compression;
@@ -24,6 +25,25 @@ use nix_exec_transfer::http::{Body, Request, Response};
 
 /// A NAR that waits to be compressed stays in memory up to this size.
 const SPOOL_SIZE: usize = 4 << 20;
+const TEMP_PREFIX: &str = ".tmp";
+const TEMP_LETTERS: usize = 6;
+
+/// Removes the temporary files in `folder` that no process has locked.
+fn remove_abandoned(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        if name
+            .as_bytes()
+            .strip_prefix(TEMP_PREFIX.as_bytes())
+            .is_some_and(|rest| rest.len() == TEMP_LETTERS)
+            && entry.file_type().is_ok_and(|kind| kind.is_file())
+            && let Ok(file) = File::options().write(true).open(entry.path())
+            && file.try_lock().is_ok()
+        {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+}
 
 impl BinaryCache {
     pub(super) fn upload(&self, infos: &[PathInfo], nar: NarSource<'_>) -> Result<()> {
@@ -36,8 +56,7 @@ impl BinaryCache {
                 Err(_) => bail!("the compression level '{text}' is not a number"),
             },
         };
-        let key = self.uri.param("secret-key").map(|file| SecretKey::read(Path::new(file)));
-        let key = key.transpose()?;
+        let key = self.secret_key()?;
         for key in ["write-nar-listing", "index-debug-info"] {
             if self.uri.flag(key)? {
                 crate::api::parameters::ignore(&self.uri, key, &self.config);
@@ -72,6 +91,27 @@ impl BinaryCache {
         })
     }
 
+    /// Their paths must be in the cache already.
+    pub(super) fn upload_realisations(&self, realisations: &[Realisation]) -> Result<()> {
+        for realisation in realisations {
+            if self.realisation_text(&realisation.id)?.is_none() {
+                let mut signed = realisation.clone();
+                self.secret_key()?.iter().for_each(|key| key.sign_realisation(&mut signed));
+                self.folder().map(|it| create_folders(&it.join("realisations"))).transpose()?;
+                self.put_text(
+                    &realisation_name(&signed.id),
+                    &signed.to_json(),
+                    "application/json",
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn secret_key(&self) -> Result<Option<SecretKey>> {
+        self.uri.param("secret-key").map(|file| SecretKey::read(Path::new(file))).transpose()
+    }
+
     fn check_references(&self, infos: &[PathInfo]) -> Result<()> {
         let mut outside: StorePathSet =
             infos.iter().flat_map(PathInfo::dependencies).cloned().collect();
@@ -84,7 +124,10 @@ impl BinaryCache {
 
     fn prepare(&self) -> Result<()> {
         match self.folder() {
-            Some(folder) => fs::create_dir_all(folder.join("nar")).at("creating", &folder)?,
+            Some(folder) => {
+                fs::create_dir_all(folder.join("nar")).at("creating", &folder)?;
+                self.tidying.call_once(|| remove_abandoned(&folder));
+            }
             None => Misses::forget(&self.url),
         }
         if self.description()?.is_none() {
@@ -125,13 +168,22 @@ impl BinaryCache {
         Some(OsStr::from_bytes(&path.collect::<Vec<_>>()).into())
     }
 
+    /// In a folder cache it is locked, which tells it from what a killed upload has left.
     fn temp_file(&self) -> Result<NamedTempFile> {
+        let Some(folder) = self.folder() else { return Ok(NamedTempFile::new()?) };
         let mut builder = tempfile::Builder::new();
-        Ok(match self.folder() {
-            // The umask decides who may read a cache, as for any other file.
-            Some(folder) => builder.permissions(Permissions::from_mode(0o666)).tempfile_in(folder),
-            None => builder.tempfile(),
-        }?)
+        // The umask decides who may read a cache, as for any other file.
+        builder
+            .prefix(TEMP_PREFIX)
+            .rand_bytes(TEMP_LETTERS)
+            .permissions(Permissions::from_mode(0o666));
+        loop {
+            let file = builder.tempfile_in(&folder)?;
+            // Where there are no locks, nobody else gets one either.
+            if file.as_file().lock().is_err() || file.as_file().metadata()?.nlink() > 0 {
+                return Ok(file);
+            }
+        }
     }
 
     fn put_text(&self, name: &str, text: &str, media_type: &str) -> Result<()> {
@@ -145,7 +197,7 @@ impl BinaryCache {
             let target = folder.join(name);
             return file.persist(&target).map(drop).map_err(|it| it.error).at("writing", &target);
         }
-        let request = Request::new("PUT", format!("{}/{name}", self.url))
+        let request = Request::new("PUT", format!("{}/{}", self.url, in_url(name)))
             .header("content-type", media_type)
             .body(Body::File(file.path().to_owned()));
         self.client.send(request).and_then(Response::success).map(drop).map_err(Error::from)

@@ -1,22 +1,21 @@
 //! One conversation with a daemon. After any error it is out of step, and must be dropped.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
-use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::thread;
 
 use super::options;
 use super::replies::{self, BuildOutput, read_build_result};
-use super::ssh::Ssh;
 use crate::api::{Missing, NarSource, OutputPaths, Trust};
+use crate::backend::socket::{BUFFER_SIZE, Socket, was_lost};
+use crate::backend::ssh::Ssh;
 use crate::format::wire::{MAX_PATH, WireRead, WireWrite};
 use crate::format::{
     Derivation, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri, Target, nar,
 };
 use crate::protocol::{write_derivation, write_info};
 use nix_exec_base::bail;
-use nix_exec_base::{Cancel, CancelWaker, Config, Context, Error, ErrorKind, Log, Result, threads};
+use nix_exec_base::{Cancel, Config, Context, Error, Log, Result, threads};
 
 const CLIENT_MAGIC: u64 = 0x6e69_7863;
 const DAEMON_MAGIC: u64 = 0x6478_696f;
@@ -24,62 +23,36 @@ const DAEMON_MAGIC: u64 = 0x6478_696f;
 const OLDEST: u8 = 34;
 const NEWEST: u8 = 37;
 
-const BUFFER_SIZE: usize = 64 << 10;
 /// So many small requests fit in a socket's buffer, so they can be sent before any answer is read.
 const PIPELINE: usize = 128;
-const NORMAL_BUILD: u64 = 0;
-const LOST: ErrorKind = ErrorKind::Io(io::ErrorKind::ConnectionAborted);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum BuildMode {
+    Normal = 0,
+    Repair = 1,
+    Check = 2,
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Op {
     QueryReferrers = 6,
     AddTempRoot = 11,
     AddIndirectRoot = 12,
+    FindRoots = 14,
     SetOptions = 19,
+    CollectGarbage = 20,
     QueryAllValidPaths = 23,
     QueryPathInfo = 26,
     QueryValidPaths = 31,
     QueryValidDerivers = 33,
+    OptimiseStore = 34,
+    VerifyStore = 35,
     BuildDerivation = 36,
     NarFromPath = 38,
     AddToStoreNar = 39,
     QueryMissing = 40,
     QueryDerivationOutputMap = 41,
     BuildPathsWithResults = 46,
-}
-
-/// A socket whose end reads as an error, so that it is told apart from a cut-off NAR.
-#[derive(Clone)]
-struct Socket(Arc<UnixStream>);
-
-impl Socket {
-    fn hang_up(&self) {
-        let _ = self.0.shutdown(Shutdown::Both);
-    }
-}
-
-fn or_lost(result: io::Result<usize>, wanted: usize) -> io::Result<usize> {
-    match result {
-        Ok(count) if count > 0 || wanted == 0 => Ok(count),
-        Err(error) if error.kind() == io::ErrorKind::Interrupted => Err(error),
-        _ => Err(Error::with_kind(LOST, "the connection was lost").into()),
-    }
-}
-
-impl Read for Socket {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        or_lost((&*self.0).read(buffer), buffer.len())
-    }
-}
-
-impl Write for Socket {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        or_lost((&*self.0).write(data), data.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 /// Sends each write with its length in front, which is how a NAR goes to the daemon.
@@ -131,7 +104,7 @@ impl Connection {
             let (ssh, socket) = Ssh::start(uri, &config.settings)?;
             (Some(ssh), socket)
         };
-        let socket = Socket(Arc::new(socket));
+        let socket = Socket::new(socket);
         let mut connection = Self {
             input: BufReader::with_capacity(BUFFER_SIZE, socket.clone()),
             output: BufWriter::with_capacity(BUFFER_SIZE, socket),
@@ -142,7 +115,7 @@ impl Connection {
             distrusted: false,
             roots: StorePathSet::new(),
         };
-        let _waker = connection.hang_up_on(cancel);
+        let _waker = connection.socket().hang_up_on(cancel);
         match connection.greet(config) {
             Ok(()) => Ok(connection),
             Err(error) => {
@@ -179,28 +152,13 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes `cancel` end any wait on this connection. The daemon then drops what it was doing.
-    pub fn hang_up_on(&self, cancel: &Cancel) -> CancelWaker {
-        let socket = self.input.get_ref().clone();
-        cancel.on_cancel(move || socket.hang_up())
+    pub fn socket(&self) -> &Socket {
+        self.input.get_ref()
     }
 
-    pub fn keep_across_exec(&self) -> Result<()> {
-        Ok(rustix::io::fcntl_setfd(&self.input.get_ref().0, rustix::io::FdFlags::empty())?)
-    }
-
-    /// Ends the connection, and adds to `error` what `ssh` knows of its cause.
+    /// Ends the connection, and adds to `error` what is known of its cause.
     pub fn explain(mut self, error: Error) -> Error {
-        self.input.get_ref().hang_up();
-        match self.ssh.as_mut().filter(|_| error.kind() == LOST).map(Ssh::last_words) {
-            Some(words) if !words.is_empty() => Error::with_kind(LOST, format!("{error}: {words}")),
-            _ => error,
-        }
-    }
-
-    /// Whether `error` means that the peer is gone.
-    pub fn was_lost(error: &Error) -> bool {
-        error.kind() == LOST
+        self.input.get_ref().explain(self.ssh.as_mut(), error)
     }
 
     fn await_answer(&mut self) -> Result<()> {
@@ -285,9 +243,7 @@ impl Connection {
                 thread::Builder::new().spawn_scoped(scope, || receive().inspect_err(hang_up))?;
             // Whichever side fails first hangs up, and the other then only sees the loss.
             match (send().inspect_err(hang_up), threads::join(answers)) {
-                (Err(error), Err(cause)) if Self::was_lost(&error) && !Self::was_lost(&cause) => {
-                    Err(cause)
-                }
+                (Err(error), Err(cause)) if was_lost(&error) && !was_lost(&cause) => Err(cause),
                 (sent, answered) => sent.and(answered),
             }
         })
@@ -306,11 +262,12 @@ impl Connection {
     pub fn build(
         &mut self,
         targets: &[Target],
+        mode: BuildMode,
         output: Option<BuildOutput<'_>>,
     ) -> Result<Vec<Result<OutputPaths>>> {
         self.output.write_u64(Op::BuildPathsWithResults as u64)?;
         write_targets(&mut self.output, &self.dir, targets)?;
-        self.await_build(output)?;
+        self.await_build(mode, output)?;
         self.input.read_list(|input| {
             let _target = input.read_bytes(MAX_PATH)?;
             read_build_result(input, self.version)
@@ -327,12 +284,12 @@ impl Connection {
         self.output.write_u64(Op::BuildDerivation as u64)?;
         self.output.write_path(&self.dir, path)?;
         write_derivation(&mut self.output, &self.dir, derivation)?;
-        self.await_build(Some(output))?;
+        self.await_build(BuildMode::Normal, Some(output))?;
         read_build_result(&mut self.input, self.version)
     }
 
-    fn await_build(&mut self, output: Option<BuildOutput<'_>>) -> Result<()> {
-        self.output.write_u64(NORMAL_BUILD)?;
+    fn await_build(&mut self, mode: BuildMode, output: Option<BuildOutput<'_>>) -> Result<()> {
+        self.output.write_u64(mode as u64)?;
         self.output.flush()?;
         replies::relay(&mut self.input, &self.log, output)
     }

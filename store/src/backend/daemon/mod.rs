@@ -4,26 +4,24 @@ mod build;
 mod connection;
 mod options;
 mod replies;
-mod ssh;
+mod upkeep;
 
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
-use connection::{Connection, Op};
+use connection::{BuildMode, Connection, Op};
 pub(crate) use replies::BuildOutput;
 
-use crate::api::copy::{Direction, copy_paths};
+use super::mirror::Mirror;
+use super::socket::was_lost;
 use crate::api::invalid_path;
-use crate::api::{Missing, NarSource, OutputPaths, Store, Trust, sort_references_first};
+use crate::api::{Missing, NarSource, OutputPaths, Store, Trust, Upkeep, sort_references_first};
 use crate::format::wire::{MAX_PATH, WireRead, WireWrite};
-use crate::format::{
-    Hash, OutputName, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri, Target,
-};
+use crate::format::{OutputName, PathInfo, StoreDir, StorePath, StorePathSet, StoreUri, Target};
 use crate::local::{Layout, LocalStore};
 use crate::protocol::read_info;
-use nix_exec_base::settings::xdg_home;
 use nix_exec_base::{Cancel, Config, Context, Result, lock};
 
 /// A store behind a daemon. It opens a connection for each thread that is using it at once.
@@ -33,7 +31,7 @@ pub(crate) struct DaemonStore {
     /// For reading the files of a daemon on this machine. Its database is never opened.
     files: Option<LocalStore>,
     /// For one on another machine: copies of the paths that were read or run here.
-    mirror: OnceLock<Result<LocalStore>>,
+    mirror: Mirror,
     config: Arc<Config>,
     /// Ends whatever any connection is doing.
     closing: Cancel,
@@ -60,16 +58,9 @@ impl DaemonStore {
             layout.map(|layout| super::open::local_store(uri.to_string(), layout, config))
         });
         let files = files.transpose()?;
+        let mirror = Mirror::new(uri, config);
         let (uri, config, closing) = (uri.clone(), config.clone(), closing.clone());
-        Ok(Self {
-            uri,
-            dir,
-            files,
-            mirror: OnceLock::new(),
-            config,
-            closing,
-            pool: Mutex::default(),
-        })
+        Ok(Self { uri, dir, files, mirror, config, closing, pool: Mutex::default() })
     }
 
     /// Lends `work` a connection.
@@ -112,7 +103,7 @@ impl DaemonStore {
             None => Connection::open(&self.uri, &self.dir, &self.config, cancel)
                 .map_err(|error| cancelled().err().unwrap_or(error))?,
         };
-        let wakers = [cancel, &self.closing].map(|cancel| connection.hang_up_on(cancel));
+        let wakers = [cancel, &self.closing].map(|cancel| connection.socket().hang_up_on(cancel));
         let result = work(&mut connection);
         drop(wakers);
         match cancelled().and(result) {
@@ -123,7 +114,7 @@ impl DaemonStore {
             Err(error) => {
                 lock(&self.pool).orphans.append(&mut connection.roots);
                 Err(match connection.explain(error) {
-                    error if Connection::was_lost(&error) => {
+                    error if was_lost(&error) => {
                         error.context(format_args!("talking to '{}'", self.uri))
                     }
                     error => error,
@@ -173,18 +164,6 @@ impl DaemonStore {
         self.query_valid(paths, true).map(drop)
     }
 
-    fn open_mirror(&self) -> Result<LocalStore> {
-        let name =
-            Hash::sha256(format!("{} {} {:?}", self.uri, self.dir, self.uri.param("remote-store")));
-        let root =
-            xdg_home("XDG_CACHE_HOME", ".cache")?.join("nix-exec/mirrors").join(name.to_nix32());
-        Ok(super::open::local_store(
-            root.display().to_string(),
-            Layout::below(&root, self.dir.clone()),
-            &self.config,
-        ))
-    }
-
     fn related(&self, op: Op, path: &StorePath) -> Result<StorePathSet> {
         self.with(|it| it.request(op, |out, dir| out.write_path(dir, path))?.read_paths(&self.dir))
     }
@@ -203,18 +182,15 @@ impl Store for DaemonStore {
         self.files.as_ref()?.real_dir()
     }
 
+    fn upkeep(&self) -> Option<&dyn Upkeep> {
+        Some(self)
+    }
+
     fn mirror(&self, paths: &StorePathSet) -> Result<Option<&dyn Store>> {
         if self.files.is_some() {
             return Ok(None);
         }
-        let mirror =
-            self.mirror.get_or_init(|| self.open_mirror()).as_ref().map_err(Clone::clone)?;
-        let absent = paths - &mirror.valid_paths(paths)?;
-        if !absent.is_empty() {
-            let closure = self.closure(&self.valid_paths(&absent)?)?;
-            copy_paths(self, mirror, closure, Direction::From, &self.config.log, &self.closing)?;
-        }
-        Ok(Some(mirror))
+        self.mirror.fill(self, paths, &self.closing).map(Some)
     }
 
     fn path_info(&self, path: &StorePath) -> Result<Option<PathInfo>> {
@@ -268,7 +244,13 @@ impl Store for DaemonStore {
     }
 
     fn realise(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
-        self.realise_in_steps(targets, cancel)
+        let mode =
+            if self.config.settings.repair()? { BuildMode::Repair } else { BuildMode::Normal };
+        self.realise_in_steps(targets, mode, cancel)
+    }
+
+    fn rebuild(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
+        self.realise_in_steps(targets, BuildMode::Check, cancel)
     }
 
     fn missing(&self, targets: &[Target], cancel: &Cancel) -> Result<Missing> {
@@ -288,7 +270,7 @@ impl Store for DaemonStore {
         pool.idle
             .iter()
             .filter(|it| !it.roots.is_empty())
-            .try_for_each(Connection::keep_across_exec)
+            .try_for_each(|it| it.socket().keep_across_exec())
     }
 
     fn add_indirect_root(&self, link: &Path) -> Result<()> {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use crate::api::OutputPaths;
 use crate::format::wire::{MAX_PATH, WireRead};
-use crate::protocol::{MAX_MESSAGE, outcome, read_message, read_realisation, status};
+use crate::protocol::{MAX_MESSAGE, is_refusal, outcome, read_message, read_realisation, status};
 use nix_exec_base::bail;
 use nix_exec_base::{Activity, Error, ErrorKind, Level, Log, Result};
 
@@ -19,6 +19,7 @@ const RESULT: u64 = 0x5253_4c54;
 
 const COPY_PATH: u64 = 100;
 const BUILD_LOG_LINE: u64 = 101;
+const SET_PHASE: u64 = 104;
 const PROGRESS: u64 = 105;
 const POST_BUILD_LOG_LINE: u64 = 107;
 
@@ -81,6 +82,9 @@ pub(super) fn relay(
                     ) => {
                         it.output(line);
                     }
+                    (SET_PHASE, [Field::Text(name)], Some((_, it)), _) => {
+                        it.phase(&String::from_utf8_lossy(name))
+                    }
                     (
                         PROGRESS,
                         [Field::Number(done), Field::Number(total), ..],
@@ -112,11 +116,11 @@ pub(super) fn read_error(input: &mut dyn Read) -> Result<()> {
         }
         Ok(())
     })?;
-    // The protocol has no kinds of error, so this is where the words become one.
-    let is_refusal = message.contains("signature") || message.contains("you are not privileged");
-    outcome(status::MISC_FAILURE, &(traces + &message)).map_err(|error| match is_refusal {
-        true => Error::with_kind(ErrorKind::Untrusted, error.to_string()),
-        false => error,
+    outcome(status::MISC_FAILURE, &(traces + &message)).map_err(|error| {
+        match is_refusal(&message) {
+            true => Error::with_kind(ErrorKind::Untrusted, error.to_string()),
+            false => error,
+        }
     })
 }
 

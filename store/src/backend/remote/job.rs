@@ -4,25 +4,22 @@ use std::sync::TryLockError;
 use std::time::Duration;
 
 use super::Builder;
+use super::host::Host;
 use crate::api::copy::{Direction, copy_paths};
 use crate::api::{OutputPaths, Store};
-use crate::backend::daemon::DaemonStore;
 use crate::format::StorePathSet;
 use crate::format::derivation::Output;
 use crate::local::hooks::RemoteJob;
 use nix_exec_base::bail;
-use nix_exec_base::{Config, ErrorKind, Result};
+use nix_exec_base::{ErrorKind, Result};
 
 /// The outer error is the machine's, and another may do better. The inner one is the build's.
 pub(super) fn run(builder: &Builder, job: &RemoteJob<'_>) -> Result<Result<OutputPaths>> {
     let (store, uri) = (job.store, &builder.machine.uri);
     let log = &store.config().log;
-    // A daemon on this machine is told our settings, and must not pass the build on.
-    let mut config = Config::clone(store.config());
-    config.settings.set("max-jobs", "1");
-    config.settings.set("builders", "");
-    let remote = DaemonStore::new(uri, store.dir().clone(), &config.into(), job.cancel)?;
-    let send = |roots: &StorePathSet| {
+    let host = Host::open(&builder.machine, job)?;
+    let remote = host.store();
+    let send = |from: &dyn Store, roots: &StorePathSet| {
         let _turn = loop {
             match builder.sending.try_lock() {
                 Err(TryLockError::WouldBlock) => job.cancel.sleep(Duration::from_millis(10))?,
@@ -30,29 +27,19 @@ pub(super) fn run(builder: &Builder, job: &RemoteJob<'_>) -> Result<Result<Outpu
             }
         };
         if store.config().settings.builders_use_substitutes()? {
-            remote.substitute(roots)?;
+            host.substitute(roots, job.cancel)?;
         }
-        copy_paths(store, &remote, store.closure(roots)?, Direction::To, log, job.cancel).map(drop)
+        copy_paths(from, remote, from.closure(roots)?, Direction::To, log, job.cancel).map(drop)
     };
-    let mut output = |line: &[u8]| (job.output)(line);
 
-    let mut outcome = None;
-    // A daemon that distrusts us takes no unsigned inputs, and no derivation on our word. It can
-    // still make everything itself from the `.drv` files.
-    match send(job.inputs) {
-        Err(error) if error.kind() == ErrorKind::Untrusted => {}
-        Err(error) => return Err(error),
-        Ok(()) if remote.distrusts_us()? => {}
-        Ok(()) => {
-            outcome = remote.build_resolved(job.drv_path, job.derivation, &mut output)?;
+    let outcome = match send(store, job.inputs).and_then(|()| host.build_resolved(job)) {
+        // A daemon that distrusts us takes no unsigned inputs, and no derivation on our word. It
+        // can still make everything itself from the `.drv` files.
+        Err(error) if error.kind() == ErrorKind::Untrusted => {
+            send(store.holder_of(job.drv_path)?, &[job.drv_path.clone()].into())?;
+            host.build_stored(job)?
         }
-    }
-    let outcome = match outcome {
-        Some(outcome) => outcome,
-        None => {
-            send(&[job.drv_path.clone()].into())?;
-            remote.build_stored(job.drv_path, &mut output)?
-        }
+        other => other?,
     };
     let reported = match outcome {
         Ok(reported) => reported,
@@ -73,6 +60,6 @@ pub(super) fn run(builder: &Builder, job: &RemoteJob<'_>) -> Result<Result<Outpu
         outputs.insert(name.clone(), path.clone());
     }
     let closure = remote.closure(&outputs.values().cloned().collect())?;
-    copy_paths(&remote, store, closure, Direction::From, log, job.cancel)?;
+    copy_paths(remote, store, closure, Direction::From, log, job.cancel)?;
     Ok(Ok(outputs))
 }

@@ -34,19 +34,17 @@ impl Machine {
         let set =
             |text: &str| text.split(',').filter(|it| !it.is_empty()).map(str::to_owned).collect();
         let Some(address) = column(0) else { bail!("it has no address") };
-        let is_store = address.contains('/') || address.split('?').next() == Some("daemon");
+        let word = address.split('?').next().unwrap_or(address);
+        let is_store =
+            address.contains('/') || ["auto", "daemon", "embedded", "local"].contains(&word);
         let mut uri: StoreUri =
-            if is_store { address.parse() } else { format!("ssh://{address}").parse() }?;
-        if uri.scheme == "ssh" {
-            // Where there is a `nix-store` there is a `nix-daemon`, under another name.
-            uri.scheme = "ssh-ng".into();
-            uri.params.remove("remote-program");
-        }
-        if !matches!(uri.scheme.as_str(), "ssh-ng" | "unix") {
-            bail!("a builder is reached over ssh-ng://, ssh:// or unix://");
+            if is_store { address.parse() } else { format!("ssh-ng://{address}").parse() }?;
+        if !["auto", "embedded", "local", "ssh", "ssh-ng", "unix"].contains(&uri.scheme.as_str()) {
+            bail!("a builder is a store on this machine, or is reached over ssh-ng:// or ssh://");
         }
         for (index, key) in [(2, "ssh-key"), (7, "base64-ssh-public-host-key")] {
-            uri.params.extend(column(index).map(|value| (key.to_owned(), value.to_owned())));
+            let value = column(index).filter(|_| uri.scheme.starts_with("ssh"));
+            uri.params.extend(value.map(|value| (key.to_owned(), value.to_owned())));
         }
         let speed: f64 = number(column(4), "the speed factor")?;
         if !(speed >= 0.0 && speed.is_finite()) {

@@ -1,5 +1,6 @@
 //! Building on other machines: send the inputs, build, bring the outputs back.
 
+mod host;
 mod job;
 mod machines;
 
@@ -70,13 +71,13 @@ impl Machines {
     }
 }
 
-/// What a machine needs to build `derivation`; `None` if no Nix can.
+/// What a machine needs to build `derivation`; `None` if it must be built here.
 fn required_features(derivation: &Derivation) -> Result<Option<BTreeSet<String>>> {
     let attrs = Attrs::new(derivation)?;
     let mut features =
         BTreeSet::from_iter(attrs.strings("requiredSystemFeatures")?.unwrap_or_default());
     features.extend((!derivation.has_known_paths()).then(|| "ca-derivations".to_owned()));
-    Ok(attrs.own_extension()?.is_none().then_some(features))
+    Ok((attrs.own_extension()?.is_none() && !derivation.is_impure()).then_some(features))
 }
 
 impl RemoteBuilders for Machines {

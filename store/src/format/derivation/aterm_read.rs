@@ -26,7 +26,8 @@ impl Derivation {
         dir: &StoreDir,
         text: &[u8],
     ) -> Result<BTreeMap<OutputName, Output>> {
-        Reader { dir, rest: text, dynamic: false }.outputs()
+        let outputs = Reader { dir, rest: text, dynamic: false }.outputs()?;
+        Ok(outputs.into_iter().map(|(name, (output, _))| (name, output)).collect())
     }
 }
 
@@ -37,7 +38,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn outputs(&mut self) -> Result<BTreeMap<OutputName, Output>> {
+    fn outputs(&mut self) -> Result<BTreeMap<OutputName, (Output, bool)>> {
         if self.accept("DrvWithVersion(") {
             let version = self.string()?;
             if version != "xp-dyn-drv" {
@@ -69,13 +70,14 @@ impl Reader<'_> {
             bail!("expected the end of the file");
         }
         let inputs = Inputs { sources, derivations };
-        Ok(Derivation { name: name.to_owned(), outputs, inputs, system, builder, args, env })
+        let (name, none) = (name.to_owned(), BTreeMap::new());
+        Derivation { name, outputs: none, inputs, system, builder, args, env }.with_outputs(outputs)
     }
 
-    fn output(&mut self) -> Result<Output> {
+    fn output(&mut self) -> Result<(Output, bool)> {
         let fields = [self.string()?, self.next(Self::string)?, self.next(Self::string)?];
         let [path, method, hash] = fields.each_ref().map(|field| field.to_str_lossy());
-        Output::from_fields(self.dir, [&path, &method, &hash])
+        Output::with_impurity(self.dir, [&path, &method, &hash])
     }
 
     fn input_outputs(&mut self, depth: usize) -> Result<InputOutputs> {

@@ -12,7 +12,7 @@ impl Derivation {
     /// The text of the `.drv` file.
     pub fn to_aterm(&self, dir: &StoreDir) -> Vec<u8> {
         let mut text = Vec::with_capacity(4096);
-        write_outputs(&mut text, dir, self.inputs.is_dynamic(), &self.outputs);
+        write_outputs(&mut text, dir, self.inputs.is_dynamic(), self.is_impure(), &self.outputs);
         write_input_derivations(&mut text, dir, &self.inputs.derivations);
         self.write_tail(&mut text, dir, false);
         text
@@ -21,7 +21,7 @@ impl Derivation {
     /// With `masked`, the variables named after outputs are written as empty.
     pub(super) fn write_tail(&self, out: &mut Vec<u8>, dir: &StoreDir, masked: bool) {
         write_command(out, dir, &self.inputs.sources, &self.system, &self.builder, &self.args);
-        list(out, &self.env, |out, (name, value)| {
+        list(out, self.variables(), |out, (name, value)| {
             let hide =
                 masked && self.outputs.keys().any(|output| output.as_ref() == name.as_slice());
             write_variable(out, name, if hide { b"" } else { value });
@@ -34,6 +34,7 @@ pub(super) fn write_outputs<'a>(
     out: &mut Vec<u8>,
     dir: &StoreDir,
     dynamic: bool,
+    impure: bool,
     outputs: impl IntoIterator<Item = (&'a OutputName, &'a Output)>,
 ) {
     out.extend_from_slice(if dynamic { b"DrvWithVersion(\"xp-dyn-drv\"," } else { b"Derive(" });
@@ -45,7 +46,7 @@ pub(super) fn write_outputs<'a>(
             path(out, dir, output);
             out.extend_from_slice(br#","","""#);
         } else {
-            for field in output.to_fields(dir) {
+            for field in output.fields(dir, impure) {
                 out.push(b',');
                 verbatim(out, field);
             }

@@ -10,7 +10,7 @@ use super::aterm_write::{
     AFTER_VALUE, list, verbatim, write_command, write_input_derivations, write_outputs,
     write_variable,
 };
-use super::{Derivation, Inputs, Output};
+use super::{Derivation, IMPURE, Inputs, NO_HASH, Output};
 use crate::format::hash::base16;
 use crate::format::{
     CaMethod, ContentAddress, Hash, HashAlgo, Hasher, OutputName, StoreDir, StorePath,
@@ -49,6 +49,15 @@ pub struct Draft<'a, S> {
     pub args: &'a [S],
     /// Its variables, strictly ascending by name. Those named after outputs are added or replaced.
     pub env: &'a [(S, S)],
+}
+
+impl<S: AsRef<[u8]>> Draft<'_, S> {
+    fn is_impure(&self) -> bool {
+        let is_mark = |(name, value): &(S, S)| {
+            name.as_ref() == IMPURE.0.as_bytes() && value.as_ref() == IMPURE.1.as_bytes()
+        };
+        matches!(self.addressing, Addressing::Floating(..)) && self.env.iter().any(is_mark)
+    }
 }
 
 /// A finished `.drv` file, not yet written to any store.
@@ -111,8 +120,8 @@ impl Instantiator {
         let mut names: Box<[OutputName]> = draft.outputs.into();
         names.sort_unstable();
         check_draft(draft, &names)?;
-        let dynamic = draft.inputs.is_dynamic();
-        let holes = self.write_masked_tail(draft, &names);
+        let (dynamic, impure) = (draft.inputs.is_dynamic(), draft.is_impure());
+        let holes = self.write_masked_tail(draft, impure, &names);
 
         let mut floats = matches!(draft.addressing, Addressing::Floating(..));
         if !matches!(draft.addressing, Addressing::Fixed(_)) {
@@ -123,7 +132,7 @@ impl Instantiator {
         match draft.addressing {
             Addressing::Input if floats => {}
             Addressing::Input => {
-                self.write_head(dynamic, names.iter().map(|name| (name, &Output::Deferred)));
+                self.write_head(dynamic, false, names.iter().map(|name| (name, &Output::Deferred)));
                 let masked = self.hash_with_tail(&self.tail);
                 for (name, output) in &mut outputs {
                     *output =
@@ -138,7 +147,7 @@ impl Instantiator {
             }
         }
 
-        self.write_head(dynamic, outputs.iter().map(|(name, output)| (name, output)));
+        self.write_head(dynamic, impure, outputs.iter().map(|(name, output)| (name, output)));
         let outputs_end = self.head.len();
         write_input_derivations(&mut self.head, &self.dir, &draft.inputs.derivations);
         let mut text = Vec::with_capacity(self.head.len() + self.tail.len() + outputs_end + 64);
@@ -160,8 +169,10 @@ impl Instantiator {
         if !self.known.contains_key(&path) {
             let tail = &text[self.head.len()..];
             self.head.truncate(outputs_end);
-            let modulo =
-                self.fixed_hash(&outputs[0].1).unwrap_or_else(|| self.hash_with_tail(tail));
+            let modulo = self.fixed_hash(&outputs[0].1).unwrap_or_else(|| match impure {
+                true => Hash::sha256(NO_HASH),
+                false => self.hash_with_tail(tail),
+            });
             self.remember(path.clone(), &modulo, floats, names);
         }
         Ok(Instantiated { path, text, references, outputs })
@@ -226,13 +237,16 @@ impl Instantiator {
         if let Some(hash) = derivation.outputs.values().find_map(|output| self.fixed_hash(output)) {
             return Ok((hash, false));
         }
+        if derivation.is_impure() {
+            return Ok((Hash::sha256(NO_HASH), true));
+        }
         let floats = self.hash_inputs(&derivation.name, &derivation.inputs, load)?
             || matches!(derivation.addressing()?, Addressing::Floating(..));
         let outputs = derivation.outputs.iter().map(|(name, output)| match output {
             Output::InputAddressed(_) if masked => (name, &Output::Deferred),
             _ => (name, output),
         });
-        self.write_head(derivation.inputs.is_dynamic(), outputs);
+        self.write_head(derivation.inputs.is_dynamic(), false, outputs);
         self.tail.clear();
         derivation.write_tail(&mut self.tail, &self.dir, masked);
         Ok((self.hash_with_tail(&self.tail), floats))
@@ -317,10 +331,11 @@ impl Instantiator {
     fn write_head<'a>(
         &mut self,
         dynamic: bool,
+        impure: bool,
         outputs: impl Iterator<Item = (&'a OutputName, &'a Output)>,
     ) {
         self.head.clear();
-        write_outputs(&mut self.head, &self.dir, dynamic, outputs);
+        write_outputs(&mut self.head, &self.dir, dynamic, impure, outputs);
     }
 
     fn hash_with_tail(&self, tail: &[u8]) -> Hash {
@@ -333,6 +348,7 @@ impl Instantiator {
     fn write_masked_tail<S: AsRef<[u8]>>(
         &mut self,
         draft: &Draft<'_, S>,
+        impure: bool,
         outputs: &[OutputName],
     ) -> Vec<usize> {
         let out = &mut self.tail;
@@ -345,8 +361,8 @@ impl Instantiator {
             draft.builder,
             draft.args,
         );
-        let mut env =
-            draft.env.iter().map(|(name, value)| (name.as_ref(), value.as_ref())).peekable();
+        let env = draft.env.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
+        let mut env = env.filter(|(name, _)| !impure || *name != IMPURE.0.as_bytes()).peekable();
         let mut outputs = outputs.iter().map(OutputName::as_ref).peekable();
         let merged = std::iter::from_fn(|| {
             match outputs.next_if(|output| env.peek().is_none_or(|(name, _)| output <= name)) {

@@ -18,9 +18,11 @@ impl Derivation {
                 self.name
             ))),
         };
-        let env = self.env.iter().map(|(name, value)| Ok((text(name)?, text(value)?.into())));
-        let outputs =
-            self.outputs.iter().map(|(name, it)| (name.to_string(), output_json(dir, it)));
+        let env = self.variables().map(|(name, value)| Ok((text(name)?, text(value)?.into())));
+        let outputs = self
+            .outputs
+            .iter()
+            .map(|(name, it)| (name.to_string(), output_json(dir, it, self.is_impure())));
         let inputs =
             self.inputs.derivations.iter().map(|(path, it)| (dir.print(path), input_json(it)));
         Ok(json!({
@@ -42,7 +44,7 @@ impl Derivation {
         let output = |key: &str, value: &Value| {
             let key = OutputName::new(key)?;
             let output = read_output(dir, &key.path_name(name), value)?;
-            Ok((key, output))
+            Ok((key, (output, value["impure"] == true)))
         };
         let input = |key: &str, value: &Value| match dir.parse(key)? {
             path if path.is_derivation() => Ok((path, read_input(value, 0)?)),
@@ -50,7 +52,7 @@ impl Derivation {
         };
         let derivation = Self {
             name: name.to_owned(),
-            outputs: field(json, "outputs", |it| object(it, output))?,
+            outputs: Default::default(),
             inputs: Inputs {
                 sources: field(json, "inputSrcs", |it| array(it, |it| dir.parse(string(it)?)))?,
                 derivations: field(json, "inputDrvs", |it| object(it, input))?,
@@ -60,12 +62,14 @@ impl Derivation {
             args: field(json, "args", |it| array(it, bytes))?,
             env: field(json, "env", |it| object(it, |key, value| Ok((key.into(), bytes(value)?))))?,
         };
+        let derivation =
+            derivation.with_outputs(field(json, "outputs", |it| object(it, output))?)?;
         derivation.addressing()?;
         Ok(derivation)
     }
 }
 
-fn output_json(dir: &StoreDir, output: &Output) -> Value {
+fn output_json(dir: &StoreDir, output: &Output, is_impure: bool) -> Value {
     match output {
         Output::InputAddressed(path) => json!({ "path": dir.print(path) }),
         Output::Fixed(path, ContentAddress { method, hash }) => json!({
@@ -74,6 +78,9 @@ fn output_json(dir: &StoreDir, output: &Output) -> Value {
             "method": method.name(),
             "path": dir.print(path),
         }),
+        Output::Floating(method, algo) if is_impure => {
+            json!({ "hashAlgo": algo.name(), "impure": true, "method": method.name() })
+        }
         Output::Floating(method, algo) => {
             json!({ "hashAlgo": algo.name(), "method": method.name() })
         }
@@ -98,7 +105,9 @@ fn read_output(dir: &StoreDir, path_name: &str, json: &Value) -> Result<Output> 
     Ok(match keys[..] {
         [] => Output::Deferred,
         ["path"] => Output::InputAddressed(path()?),
-        ["hashAlgo", "method"] => Output::Floating(method()?, algo()?),
+        ["hashAlgo", "method"] | ["hashAlgo", "impure", "method"] => {
+            Output::Floating(method()?, algo()?)
+        }
         ["hash", "hashAlgo", "method"] | ["hash", "hashAlgo", "method", "path"] => {
             let hash = Hash::parse(field(json, "hash", string)?, Some(algo()?))?;
             let address = ContentAddress { method: method()?, hash };

@@ -16,11 +16,19 @@ pub use instantiate::{Addressing, Draft, Instantiated, Instantiator, Loader};
 use crate::format::{
     CaMethod, ContentAddress, DerivingPath, HashAlgo, OutputName, StoreDir, StorePath, StorePathSet,
 };
-use nix_exec_base::Result;
 use nix_exec_base::bail;
+use nix_exec_base::{Result, Settings};
 
 /// How many outputs of outputs an input may go through.
 const MAX_INPUT_DEPTH: usize = 64;
+
+/// The variable that makes a derivation with floating outputs impure: one that is built anew each
+/// time, and may use the network. A `.drv` file says so in its outputs instead, and no builder sees it.
+#[doc(hidden)]
+pub const IMPURE: (&str, &str) = ("__impure", "1");
+
+/// What stands for the hash of an impure output.
+const NO_HASH: &str = "impure";
 
 /// The contents of a `.drv` file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -74,17 +82,29 @@ impl Output {
         }
     }
 
+    /// As [`to_fields`](Self::to_fields), in a derivation that may be impure.
+    pub(crate) fn fields(&self, dir: &StoreDir, is_impure: bool) -> [String; 3] {
+        let [path, method, hash] = self.to_fields(dir);
+        [path, method, if is_impure { NO_HASH.to_owned() } else { hash }]
+    }
+
+    /// The inverse of [`fields`](Self::fields).
+    pub(crate) fn with_impurity(dir: &StoreDir, fields: [&str; 3]) -> Result<(Self, bool)> {
+        Ok((Self::from_fields(dir, fields)?, fields[2] == NO_HASH))
+    }
+
     /// The inverse of [`to_fields`](Self::to_fields).
     pub fn from_fields(dir: &StoreDir, [path, method, hash]: [&str; 3]) -> Result<Self> {
         Ok(match (path, method, hash) {
             ("", "", "") => Self::Deferred,
             (_, "", "") => Self::InputAddressed(dir.parse(path)?),
-            (_, _, "impure") => bail!("impure derivations are not supported"),
-            ("", _, "") => {
+            ("", _, "" | NO_HASH) => {
                 let (method, algo) = CaMethod::parse_with_algo(method)?;
                 Self::Floating(method, algo)
             }
-            (_, _, "") => bail!("a floating output must not have a path, but has '{path}'"),
+            (_, _, "" | NO_HASH) => {
+                bail!("a floating output must not have a path, but has '{path}'")
+            }
             _ => {
                 let (method, algo) = CaMethod::parse_with_algo(method)?;
                 let hash = crate::format::Hash::parse(hash, Some(algo))?;
@@ -171,6 +191,54 @@ impl Derivation {
     /// The value of one variable.
     pub fn var(&self, name: &str) -> Option<&[u8]> {
         self.env.get(name.as_bytes()).map(|value| value.as_slice())
+    }
+
+    /// Whether it is built anew each time.
+    #[doc(hidden)]
+    pub fn is_impure(&self) -> bool {
+        self.var(IMPURE.0) == Some(IMPURE.1.as_bytes())
+            && matches!(self.outputs.values().next(), Some(Output::Floating(..)))
+    }
+
+    /// The variables that its builder gets.
+    #[doc(hidden)]
+    pub fn variables(&self) -> impl Iterator<Item = (&BString, &BString)> {
+        let is_impure = self.is_impure();
+        self.env.iter().filter(move |(name, _)| !is_impure || *name != IMPURE.0)
+    }
+
+    /// Gives one that is being read its outputs, each of which says whether it is impure.
+    pub(crate) fn with_outputs(
+        mut self,
+        outputs: BTreeMap<OutputName, (Output, bool)>,
+    ) -> Result<Self> {
+        let impure = outputs.values().filter(|(_, is_impure)| *is_impure).count();
+        self.outputs = outputs.into_iter().map(|(name, (output, _))| (name, output)).collect();
+        if impure != 0 && impure != self.outputs.len() {
+            bail!("derivation '{}' mixes kinds of outputs", self.name);
+        }
+        if self.is_impure() || (impure != 0 && self.var(IMPURE.0).is_some()) {
+            bail!(
+                "derivation '{}' has floating outputs and the variable '{}'",
+                self.name,
+                IMPURE.0
+            );
+        }
+        self.env.extend((impure != 0).then(|| (IMPURE.0.into(), IMPURE.1.into())));
+        Ok(self)
+    }
+
+    /// Fails unless the experimental features that it needs are on.
+    #[doc(hidden)]
+    pub fn require_features(&self, settings: &Settings) -> Result<()> {
+        if matches!(self.addressing()?, Addressing::Floating(..)) {
+            let feature = if self.is_impure() { "impure-derivations" } else { "ca-derivations" };
+            settings.require_feature(feature)?;
+        }
+        if self.inputs.is_dynamic() {
+            settings.require_feature("dynamic-derivations")?;
+        }
+        Ok(())
     }
 
     /// How the outputs get their paths. Fails if they do not agree.

@@ -13,7 +13,7 @@ use crate::format::wire::{MAX_PATH, WireRead, cut_off};
 use crate::fs::remove_tree;
 use crate::fs::walk::Cursor;
 use nix_exec_base::bail;
-use nix_exec_base::{Context, Result};
+use nix_exec_base::{Context, Error, Result};
 
 const MAX_NAME: usize = 255;
 const MAX_WORD: usize = 16;
@@ -115,7 +115,11 @@ impl Sink for Files {
 
     fn start_folder(&mut self) -> Result<()> {
         let mode = Mode::from_raw_mode(0o777);
-        self.created(rustix::fs::mkdirat(self.at.folder(), self.at.name(), mode))?;
+        let made = rustix::fs::mkdirat(self.at.folder(), self.at.name(), mode);
+        if made == Err(rustix::io::Errno::EXIST) {
+            bail!("path '{}' already exists", self.at.path().display());
+        }
+        self.created(made)?;
         self.at.enter().at("opening", self.at.path())
     }
 
@@ -138,10 +142,14 @@ fn expect(nar: &mut dyn Read, words: &[&str]) -> Result<()> {
     for expected in words {
         let found = nar.read_bytes(MAX_WORD)?;
         if found != expected.as_bytes() {
-            bail!("bad archive: expected '{expected}', found {:?}", found.as_bstr());
+            return Err(unexpected(expected, &found));
         }
     }
     Ok(())
+}
+
+fn unexpected(tag: &str, found: &[u8]) -> Error {
+    Error::new(format!("bad archive: expected tag '{tag}', got '{}'", found.escape_ascii()))
 }
 
 /// Reads up to and including the word `contents`.
@@ -149,7 +157,7 @@ fn read_executable_mark(nar: &mut dyn Read) -> Result<bool> {
     match nar.read_bytes(MAX_WORD)?.as_slice() {
         b"executable" => expect(nar, &["", "contents"]).map(|()| true),
         b"contents" => Ok(false),
-        other => bail!("bad archive: expected 'contents', found {:?}", other.as_bstr()),
+        other => Err(unexpected("contents", other)),
     }
 }
 
@@ -216,14 +224,17 @@ impl<S: Sink> Parser<'_, S> {
         match self.nar.read_bytes(MAX_WORD)?.as_slice() {
             b")" => return self.sink.end_folder(),
             b"entry" => expect(self.nar, &["(", "name"])?,
-            other => bail!("bad archive: expected 'entry' or ')', found {:?}", other.as_bstr()),
+            other => return Err(unexpected("entry", other)),
         }
         let name = self.nar.read_bytes(MAX_NAME)?;
         if matches!(&name[..], b"" | b"." | b"..") || name.find_byteset(b"/\0").is_some() {
-            bail!("bad archive: invalid file name {:?}", name.as_bstr());
+            bail!("bad archive: NAR contains invalid file name '{}'", name.escape_ascii());
         }
         if name.as_slice() <= previous {
-            bail!("bad archive: the name {:?} is repeated or out of order", name.as_bstr());
+            bail!(
+                "bad archive: NAR directory is not sorted: the name '{}' is repeated or out of order",
+                name.escape_ascii()
+            );
         }
         expect(self.nar, &["node"])?;
         self.sink.entry(&name);

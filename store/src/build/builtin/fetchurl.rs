@@ -1,4 +1,4 @@
-//! `builtin:fetchurl`, the builder that is part of the runner. Only the hash vouches for what it gets.
+//! `builtin:fetchurl`. Only the hash vouches for what it gets.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
@@ -7,11 +7,11 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::job::Build;
-use super::monitor::Monitor;
 use crate::api::Store;
+use crate::build::job::Build;
+use crate::build::monitor::Monitor;
 use crate::format::derivation::Addressing;
-use crate::format::{CaMethod, OutputName, nar};
+use crate::format::{CaMethod, nar};
 use crate::fs::{remove_tree, set_mode};
 use nix_exec_base::bail;
 use nix_exec_base::settings::Stage;
@@ -19,28 +19,14 @@ use nix_exec_base::{Activity, Cancel, Context, Error, ErrorKind, Result};
 use nix_exec_transfer::compression::Compression;
 use nix_exec_transfer::http::Client;
 
-pub(super) fn run(build: &Build<'_>, monitor: &mut Monitor, cancel: &Cancel) -> Result<()> {
-    fetch(build, monitor, cancel).map_err(|error| {
-        monitor.record(format!("error: {error}\n").as_bytes());
-        match error.kind() {
-            ErrorKind::Cancelled => error,
-            ErrorKind::TimedOut => monitor.failure(ErrorKind::TimedOut, "failed"),
-            _ => monitor.failure(ErrorKind::BuildFailed, "failed"),
-        }
-    })
-}
-
-fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
+pub(super) fn run(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
     let Build { store, attrs, job, .. } = build;
-    if job.derivation.builder != "builtin:fetchurl" {
-        bail!("unsupported builtin builder '{}'", job.derivation.builder);
-    }
-    let Addressing::Fixed(address) = job.derivation.addressing()? else {
-        bail!("'builtin:fetchurl' must be a fixed-output derivation");
+    let address = match job.derivation.addressing()? {
+        Addressing::Fixed(address) => Some(address),
+        _ if job.derivation.is_impure() => None,
+        _ => bail!("'builtin:fetchurl' must be a fixed-output or impure derivation"),
     };
-    let Some(mut url) = attrs.string("url")? else {
-        bail!("'builtin:fetchurl' needs the attribute 'url'")
-    };
+    let mut url = super::required(build, "url")?;
     if let Some(inside) = url
         .strip_prefix("file://")
         .and_then(|path| Path::new(path).strip_prefix(store.dir().as_str()).ok())
@@ -48,7 +34,7 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
         url = format!("file://{}", store.layout().real.join(inside).display());
     }
     let unpack = attrs.flag("unpack", false)?;
-    let output = build.made().join(build.scratch_outputs[&OutputName::OUT].as_str());
+    let output = super::output(build)?;
     let settings = &store.config().settings;
     store.config().check(Stage::Download)?;
     let client = Client::new(settings.http()?);
@@ -73,17 +59,12 @@ fn fetch(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Result<()> {
         io::copy(&mut body, &mut File::create(&output).at("creating", &output)?)?;
         Ok(())
     };
-    let mirrors = settings.hashed_mirrors();
-    let mirrored = address.method == CaMethod::Flat
-        && mirrors.iter().any(|mirror| {
-            download(&format!(
-                "{}/{}/{}",
-                mirror.trim_end_matches('/'),
-                address.hash.algo(),
-                address.hash.to_base16()
-            ))
-            .is_ok()
-        });
+    let mirrored = address.filter(|it| it.method == CaMethod::Flat).is_some_and(|it| {
+        let file = format!("{}/{}", it.hash.algo(), it.hash.to_base16());
+        let has_it =
+            |mirror: &str| download(&format!("{}/{file}", mirror.trim_end_matches('/'))).is_ok();
+        settings.hashed_mirrors().into_iter().any(has_it)
+    });
     if !mirrored {
         download(&url)?;
     }

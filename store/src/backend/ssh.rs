@@ -1,4 +1,4 @@
-//! Reaching a daemon on another machine, through the user's own `ssh`.
+//! Reaching a store on another machine, through the user's own `ssh`.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -27,7 +27,7 @@ pub(super) struct Ssh {
 }
 
 impl Ssh {
-    /// Starts `nix-daemon --stdio` on the host of `uri`, and yields the socket that leads to it.
+    /// Starts `nix-daemon --stdio` or `nix-store --serve` on the host of `uri`, and yields the socket that leads to it.
     pub fn start(uri: &StoreUri, settings: &Settings) -> Result<(Self, UnixStream)> {
         let (host, port) = split_location(&uri.location)?;
         let mut command = Command::new("ssh");
@@ -62,6 +62,11 @@ impl Ssh {
         command.stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
         let child = command.stderr(stderr.try_clone()?).spawn().context(|| "starting 'ssh'")?;
         Ok((Self { child, stderr, _known_hosts: known_hosts }, ours))
+    }
+
+    /// What it and the remote program print, as a file that grows.
+    pub fn stderr(&self) -> Result<File> {
+        Ok(self.stderr.try_clone()?)
     }
 
     /// Ends it, and yields the last that it or the remote program printed.
@@ -111,10 +116,14 @@ fn split_location(location: &str) -> Result<(String, Option<&str>)> {
 
 /// The text for the remote shell. As in Nix, `remote-program` is for that shell to read.
 fn remote_command(uri: &StoreUri) -> Result<String> {
-    let program = uri.param("remote-program").unwrap_or("nix-daemon");
-    let Some(store) = uri.param("remote-store") else { return Ok(format!("{program} --stdio")) };
+    let (program, flags) = match uri.scheme.as_str() {
+        "ssh" => ("nix-store", "--serve --write"),
+        _ => ("nix-daemon", "--stdio"),
+    };
+    let program = uri.param("remote-program").unwrap_or(program);
+    let Some(store) = uri.param("remote-store") else { return Ok(format!("{program} {flags}")) };
     let store = shlex::try_quote(store).map_err(|_| Error::new("'remote-store' holds a NUL"))?;
-    Ok(format!("{program} --stdio --store {store}"))
+    Ok(format!("{program} {flags} --store {store}"))
 }
 
 /// A file that admits one key, under whatever name and port the host is reached.

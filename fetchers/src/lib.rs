@@ -25,6 +25,8 @@ mod fetch;
 #[doc(hidden)]
 pub mod flake;
 mod forge;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod git;
 mod input;
 mod pinning;

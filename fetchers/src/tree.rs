@@ -24,7 +24,7 @@ use crate::{Error, Result};
 /// How deeply folders may nest. Going through a tree recurses.
 pub(crate) const MAX_DEPTH: usize = 256;
 /// The most bytes in one download or one unpacked tree.
-pub(crate) const MAX_BYTES: u64 = 64 << 30;
+pub(crate) const MAX_BYTES: u64 = if cfg!(feature = "fuzzing") { 1 << 20 } else { 64 << 30 };
 pub(crate) const MAX_ENTRIES: u64 = 4_000_000;
 const MAX_NAME: usize = 255;
 const CHUNK: usize = 128 << 10;

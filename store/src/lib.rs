@@ -59,6 +59,8 @@ pub use api::{
     BatchedStore, Filter, MAX_DERIVATION_SIZE, Missing, NarSource, OutputPaths, Store, Trust,
     copy_closure, follow_to_store, sort_references_first,
 };
+#[cfg(feature = "fuzzing")]
+pub use backend::fuzzing;
 pub use backend::{open, open_candidates, open_until, open_uri, serve};
 #[doc(hidden)]
 pub use build::Attrs as BuildAttrs;

@@ -190,7 +190,7 @@ impl LockFile {
         parsed.context(|| format!("in the flake.lock of '{flake}'"))
     }
 
-    fn parse(text: &[u8], settings: &Settings) -> Result<Self> {
+    pub(crate) fn parse(text: &[u8], settings: &Settings) -> Result<Self> {
         let json: Value = serde_json::from_slice(text).map_err(malformed)?;
         let version = &json["version"];
         if !version.as_u64().is_some_and(|version| VERSIONS.contains(&version)) {
@@ -203,7 +203,7 @@ impl LockFile {
         Ok(reader.lock)
     }
 
-    pub(super) fn to_text(&self) -> String {
+    pub(crate) fn to_text(&self) -> String {
         format!("{:#}\n", self.to_json())
     }
 
@@ -307,7 +307,7 @@ impl LockFile {
     }
 
     /// Fails unless every `follows` leads to a node.
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         for (path, edge) in self.edges() {
             if let (Edge::Follows(target), None) = (edge, self.follow(edge)?) {
                 bail!("input '{path}' follows a non-existent input '{target}'");
@@ -326,7 +326,7 @@ impl LockFile {
     }
 
     /// For people: the inputs that are not as in `old`, each after a line break.
-    pub(super) fn changes_from(&self, old: &Self) -> String {
+    pub(crate) fn changes_from(&self, old: &Self) -> String {
         let (before, after) = (old.descriptions(), self.descriptions());
         let change = |path| match (before.get(path), after.get(path)) {
             (None, Some(new)) => format!("\n• Added input '{path}':\n    {new}"),

@@ -4,6 +4,8 @@
 mod cache;
 mod daemon;
 mod eval_store;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod mirror;
 mod open;
 mod remote;

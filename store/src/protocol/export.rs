@@ -68,7 +68,7 @@ pub fn import(store: &dyn Store, input: &mut dyn Read) -> Result<Vec<StorePath>>
     Ok(paths)
 }
 
-fn read_entry(
+pub(crate) fn read_entry(
     dir: &StoreDir,
     input: &mut dyn Read,
     spool: &mut dyn Write,

@@ -3,7 +3,7 @@
 mod build;
 mod closure;
 mod misses;
-mod narinfo;
+pub(super) mod narinfo;
 mod source;
 mod substituters;
 mod upload;

@@ -3,7 +3,7 @@
 mod build;
 mod connection;
 mod options;
-mod replies;
+pub(super) mod replies;
 mod upkeep;
 
 use std::collections::BTreeMap;

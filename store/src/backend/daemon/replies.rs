@@ -49,7 +49,7 @@ fn read_fields(input: &mut dyn Read) -> Result<Vec<Field>> {
 }
 
 /// Relays messages until the answer is due, or fails with the daemon's error.
-pub(super) fn relay(
+pub(crate) fn relay(
     input: &mut dyn Read,
     log: &Log,
     mut output: Option<BuildOutput<'_>>,
@@ -125,7 +125,7 @@ pub(super) fn read_error(input: &mut dyn Read) -> Result<()> {
 }
 
 /// Reads how one build ended. The outer error is the connection's, the inner one the build's.
-pub(super) fn read_build_result(input: &mut dyn Read, version: u8) -> Result<Result<OutputPaths>> {
+pub(crate) fn read_build_result(input: &mut dyn Read, version: u8) -> Result<Result<OutputPaths>> {
     let (status, message) = (input.read_u64()?, read_message(input)?);
     let (_times_built, _differs) = (input.read_u64()?, input.read_u64()?);
     let (_started, _stopped) = (input.read_u64()?, input.read_u64()?);

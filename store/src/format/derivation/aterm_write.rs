@@ -98,6 +98,7 @@ pub(super) fn write_command(
     out.push(b',');
     list(out, sources, |out, source| path(out, dir, source));
     out.push(b',');
+    // Nix does not escape it, and store paths depend on that.
     verbatim(out, system);
     out.push(b',');
     escaped(out, builder);

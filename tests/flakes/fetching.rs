@@ -142,3 +142,16 @@ fn an_unchanged_flake_is_not_read_again_but_any_change_is_seen() {
         assert_eq!(home.run_flake(&[&reference]).succeeds(), "2");
     }
 }
+
+#[test]
+fn the_lock_of_a_git_input_with_a_relative_path_can_be_read_again() {
+    let home = Home::new();
+    home.flake_repo("lib", "", "text = \"found\";");
+    let script = "nixExec.default = { args, lib }: lib.io.print inputs.lib.text;";
+    let flake = home.flake("a", r#"lib = { type = "git"; url = "./lib"; };"#, script);
+    for _ in 0..2 {
+        assert_eq!(home.run_flake(&["./a"]).succeeds(), "found");
+        let lock = fs::read_to_string(flake.join("flake.lock")).unwrap();
+        assert_contains(&lock, r#""url": "file:./lib""#);
+    }
+}

@@ -58,7 +58,9 @@ impl Url {
         } else if text.starts_with(b"file:") || text.contains_str("://") {
             Self::parse(text)
         } else {
-            Ok(Self { authority: Some(String::new()), ..Self::new("file", text) })
+            // After `file://`, the start of a relative path would be read back as a host.
+            let authority = text.first().is_none_or(|first| *first == b'/').then(String::new);
+            Ok(Self { authority, ..Self::new("file", text) })
         }
     }
 

@@ -259,7 +259,7 @@ fn a_link_named_nix_instantiate_takes_its_flags() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, to check what is expected"]
 fn the_reference_prints_the_same_for_those_flags() {
     let home = Home::new();
     for (flags, expected) in INSTANTIATE {

@@ -105,7 +105,7 @@ fn a_release_is_tested_packed_and_uploaded_until_that_works() {
 }
 
 #[test]
-#[ignore = "needs Python"]
+#[cfg_attr(not(has = "python3"), ignore = "needs python3")]
 fn the_server_is_tested_and_stopped() {
     let home = Home::new();
     let output = example(&home, "test-server.nix", &[]).env("TMPDIR", home.path()).succeeds();

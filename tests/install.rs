@@ -106,7 +106,7 @@ fn fish_zsh_and_groff_take_what_is_generated_for_them() {
 
 /// corepkgs stands in for Nixpkgs. Nothing is built or fetched.
 #[test]
-#[ignore = "needs the reference Nix and bench/check-out-corpus"]
+#[ignore = "needs the reference Nix and the corpus"]
 fn the_flake_evaluates_with_the_corpus() {
     let home = Home::new();
     for file in ["flake.nix", "packaging/package.nix", "Cargo.toml", "Cargo.lock"] {

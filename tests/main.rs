@@ -1,5 +1,6 @@
 //! Tests of the programs, as people run them. A test that needs more than cargo, a C compiler and
-//! git is ignored until `.ci/install` has installed that and `--include-ignored` is passed.
+//! git says so. It is ignored unless `build.rs` has found what it needs, or `--include-ignored` is
+//! passed after `.ci/install`.
 
 mod advice;
 mod cases;

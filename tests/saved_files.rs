@@ -102,7 +102,7 @@ fn line_ends_and_latin1_give_nixs_result() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, to check what is expected"]
 fn the_reference_gives_those_results() {
     check(|home| home.reference("nix-instantiate"), cases_that_nix_reads());
 }

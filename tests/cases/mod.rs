@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
 
+use crate::support::answers::difference;
 use crate::support::{Home, checkout, text};
 
 /// Compares what `outcome` makes of each case, run in a home of its own, with the expected file.
@@ -24,14 +25,7 @@ fn check(folder: &str, may_bless: bool, outcome: impl Fn(&Home, &Path) -> String
         if may_bless && std::env::var_os("BLESS").is_some() {
             fs::write(expected_file, got).unwrap();
         } else if got != expected {
-            let same = got
-                .lines()
-                .zip(expected.lines())
-                .take_while(|(got, expected)| got == expected)
-                .count();
-            let rest = |text: &str| text.lines().skip(same).take(8).collect::<Vec<_>>().join("\n");
-            faults += &format!("{}, from line {}:\n", expected_file.display(), same + 1);
-            faults += &format!("--- expected\n{}\n--- got\n{}\n\n", rest(&expected), rest(&got));
+            faults += &format!("{}\n{}\n", expected_file.display(), difference(&expected, &got));
         }
     }
     assert!(faults.is_empty(), "{faults}");
@@ -84,7 +78,7 @@ fn language() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, to check what is expected"]
 fn language_expectations_are_those_of_the_reference() {
     check("language", true, |home, case| evaluate(|| home.reference("nix-instantiate"), case));
 }

@@ -118,7 +118,7 @@ fn proxy_to(port: u16) -> Server {
 }
 
 #[test]
-#[ignore = "needs openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn https_honours_the_certificate_proxy_and_credential_settings() {
     let home = Home::new();
     let repo = Repo::sample(home.path().join("repo"));

@@ -7,7 +7,8 @@ use std::fs;
 use std::process::Command;
 
 use super::origin::{Answer, Repo, Server, make_certificate, run};
-use crate::support::{Home, text};
+use crate::support::Home;
+use crate::support::answers::{Outcome, agree, agree_masked, ask, outcome, without_hashes};
 
 /// The feature comes first: without it, Nix ignores the line that turns off its global registry.
 const SETTINGS: &str = "experimental-features = flakes\nflake-registry =\nsubstituters =\n\
@@ -17,55 +18,49 @@ const SETTINGS: &str = "experimental-features = flakes\nflake-registry =\nsubsti
 struct Pair {
     home: Home,
     options: Vec<String>,
+    mask: fn(&str) -> String,
 }
 
 impl Pair {
     fn new() -> Self {
-        Self { home: Home::new(), options: Vec::new() }
+        Self { home: Home::new(), options: Vec::new(), mask: str::to_owned }
     }
 
-    fn outcome(
-        &self,
-        mut command: Command,
-        store: &str,
-        expression: &str,
-    ) -> Result<String, String> {
+    fn outcome(&self, mut command: Command, store: &str, expression: &str) -> Outcome {
         command.arg("--store").arg(self.home.path().join(store)).args(&self.options);
-        command.env("NIX_CONFIG", SETTINGS);
-        let output = command.args(["--eval", "--strict", "-E", expression]).output().unwrap();
-        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+        // A zip's times are local.
+        command.env("NIX_CONFIG", SETTINGS).env("TZ", "UTC");
+        outcome(command.args(["--eval", "--strict", "-E", expression]).output().unwrap())
     }
 
-    fn ours(&self, expression: &str) -> Result<String, String> {
+    fn ours(&self, expression: &str) -> Outcome {
         self.outcome(self.home.tool("nix-instantiate"), "ours", expression)
     }
 
-    fn outcomes(&self, expression: &str) -> [Result<String, String>; 2] {
+    fn theirs(&self, expression: &str) -> Outcome {
         // The reference's cache mixes up a commit and its working tree, so it starts empty each time.
         let cache = tempfile::tempdir().unwrap();
         let mut reference = self.home.reference("nix-instantiate");
         reference.env("XDG_CACHE_HOME", cache.path());
-        [self.ours(expression), self.outcome(reference, "theirs", expression)]
+        self.outcome(reference, "theirs", expression)
+    }
+
+    /// Gives the values, with a line for each set.
+    #[track_caller]
+    fn agree(&self, expressions: &[String]) -> String {
+        let question = format!("({})", expressions.join(") ("));
+        let list = format!("with builtins; [ {question} ]");
+        let lines = |list: String| list.replace("} ", "}\n");
+        let theirs = ask(|| self.theirs(&list).map(lines));
+        agree_masked(&question, self.ours(&list).map(lines), theirs, self.mask).unwrap()
     }
 
     #[track_caller]
-    fn agree(&self, expressions: &[String]) {
-        let expression = format!("with builtins; [ ({}) ]", expressions.join(") ("));
-        let [ours, theirs] = self
-            .outcomes(&expression)
-            .map(|outcome| outcome.unwrap_or_else(|error| panic!("{error}")));
-        let items = |list: &str| list.split_inclusive('}').map(String::from).collect::<Vec<_>>();
-        for (index, (ours, theirs)) in items(&ours).iter().zip(items(&theirs)).enumerate() {
-            assert_eq!(*ours, theirs, "near {:?}", expressions.get(index));
-        }
-        assert_eq!(ours, theirs);
-    }
-
-    #[track_caller]
-    fn both_refuse(&self, expression: &str, phrase: &str) {
-        for outcome in self.outcomes(&format!("with builtins; {expression}")) {
-            let message = outcome.expect_err(expression);
-            assert!(message.contains(phrase), "expected {phrase:?} from {expression}:\n{message}");
+    fn both_refuse(&self, question: &str, phrase: &str) {
+        let expression = format!("with builtins; {question}");
+        let agreed = agree(question, self.ours(&expression), ask(|| self.theirs(&expression)));
+        for message in agreed.expect_err(question) {
+            assert!(message.contains(phrase), "expected {phrase:?} from {question}:\n{message}");
         }
     }
 }
@@ -73,7 +68,6 @@ impl Pair {
 const WRONG_HASH: &str = "sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=";
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn flake_references() {
     let (pair, rev) = (Pair::new(), "0123456789abcdef0123456789abcdef01234567");
     let references = format!(
@@ -119,7 +113,6 @@ fn flake_references() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn commits() {
     let pair = Pair::new();
     let [repo, inner] = ["repo", "inner"].map(|name| Repo::sample(pair.home.path().join(name)));
@@ -186,7 +179,6 @@ fn commits() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn working_trees() {
     let mut pair = Pair::new();
     let agree = || {
@@ -195,7 +187,7 @@ fn working_trees() {
             "fetchGit { url = ./repo; submodules = true; }",
             "fetchTree { type = \"git\"; url = ./repo; }",
         ];
-        expressions.into_iter().for_each(|expression| pair.agree(&[expression.into()]));
+        expressions.into_iter().for_each(|expression| _ = pair.agree(&[expression.into()]));
     };
     let repo = Repo::init(pair.home.path().join("repo"));
     agree();
@@ -224,7 +216,6 @@ fn working_trees() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn downloads_and_paths() {
     let mut pair = Pair::new();
     let repo = Repo::sample(pair.home.path().join("repo"));
@@ -272,6 +263,14 @@ fn downloads_and_paths() {
         "-I".into(),
         format!("top={}", urls[1]),
     ];
+    let file = format!("{}/repo/version", server.url);
+    pair.agree(&[format!("fetchurl \"{file}\""), format!("fetchTree \"file+{file}\"")]);
+    // An archive's own bytes depend on the version of git and of tar; its tree does not.
+    pair.mask = |sets| {
+        let is_file = |set: &str| set.contains("{ c = ") || set.starts_with("{ narHash");
+        let mask = |set: &str| if is_file(set) { without_hashes(set) } else { set.to_owned() };
+        sets.split_inclusive('\n').map(mask).collect()
+    };
     pair.agree(&expressions);
     for function in ["fetchurl", "fetchTarball"] {
         let wrong = format!("{function} {{ url = \"{}\"; sha256 = \"{WRONG_HASH}\"; }}", urls[0]);
@@ -282,7 +281,6 @@ fn downloads_and_paths() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn registry_names() {
     let mut pair = Pair::new();
     let repo = Repo::sample(pair.home.path().join("repo"));
@@ -316,7 +314,7 @@ fn registry_names() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn forges() {
     let mut pair = Pair::new();
     let repo = Repo::sample(pair.home.path().join("repo"));

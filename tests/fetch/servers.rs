@@ -7,7 +7,7 @@ use super::origin::{Answer, Repo, Server, make_certificate, run};
 use crate::support::{Home, Run, assert_contains};
 
 #[test]
-#[ignore = "needs openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn a_server_s_own_certificate_can_be_trusted_for_its_own_names() {
     let stranger = Home::new();
     let other = make_certificate(stranger.path());
@@ -42,7 +42,7 @@ fn a_server_s_own_certificate_can_be_trusted_for_its_own_names() {
 }
 
 #[test]
-#[ignore = "needs openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn a_certificate_without_extensions_is_checked_like_any_other() {
     let home = Home::new();
     let openssl = |arguments: &str| {
@@ -83,7 +83,7 @@ fn a_certificate_without_extensions_is_checked_like_any_other() {
 }
 
 #[test]
-#[ignore = "needs openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn git_s_own_logins_headers_and_certificates_apply() {
     let origin = Home::new();
     Repo::init(origin.path().join("r")).write("a", "a").commit();

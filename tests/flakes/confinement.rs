@@ -33,7 +33,6 @@ const READERS: [&str; 7] = [
 ];
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn restricted_evaluation_sees_the_lookup_path_and_no_further() {
     let (pair, flags) = (pair(), ["--restrict-eval", "-I", "seen=top/seen"]);
     for reader in READERS {
@@ -57,7 +56,6 @@ fn restricted_evaluation_sees_the_lookup_path_and_no_further() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn restricted_evaluation_fetches_only_what_is_allowed() {
     let pair = pair();
     let fetch = |name: &str| format!(r#"__readFile (__fetchurl "file://$HOME/top/{name}")"#);
@@ -87,7 +85,6 @@ fn restricted_evaluation_fetches_only_what_is_allowed() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn pure_evaluation_sees_only_what_is_pinned() {
     let (pair, flags) = (pair(), ["--pure-eval", "--read-write-mode", "-I", "seen=top/seen"]);
     for (expression, phrase) in [

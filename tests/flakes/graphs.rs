@@ -116,7 +116,6 @@ fn check(pair: &Pair, seed: usize) -> bool {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn random_graphs_of_inputs() {
     let (pair, first, cases) = (Pair::new(), number("SEED", 0), number("CASES", 10));
     let locked = (first..first + cases).filter(|seed| check(&pair, *seed)).count();

@@ -8,10 +8,13 @@ mod scenarios;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::Command;
 
 use crate::fetch::origin::Repo;
-use crate::support::{Home, text};
+use crate::support::Home;
+use crate::support::answers::{
+    Agreed, Outcome, Theirs, agree_masked, ask, outcome, without_hashes,
+};
 
 /// The feature comes first: without it, Nix ignores the line that names its global registry.
 const SETTINGS: &str = "experimental-features = nix-command flakes\nflake-registry =\n\
@@ -26,12 +29,6 @@ const SHOW: &str = r#"let
     inputs = if depth == 0 then null else builtins.mapAttrs (_: show (depth - 1)) (flake.inputs or { });
   };
 in show 3"#;
-
-type Outcome = Result<String, String>;
-
-fn outcome(output: Output) -> Outcome {
-    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
-}
 
 impl Home {
     /// Writes `NAME/flake.nix`, in which `$HOME` is this folder. `outputs` sees `inputs`.
@@ -96,15 +93,16 @@ impl Pair {
 
     /// The value of an expression as JSON, or `Err` with both messages.
     #[track_caller]
-    fn evaluate(&self, flags: &[&str], expression: &str) -> Result<String, [String; 2]> {
+    fn evaluate(&self, flags: &[&str], expression: &str) -> Agreed {
         let arguments = [flags, &["--eval", "--strict", "--json", "-E", expression]].concat();
         let ours = self.run(self.home.tool("nix-instantiate"), "ours", &arguments);
-        agreed(expression, ours, self.theirs("nix-instantiate", &arguments))
+        let question = expression.replace(SHOW, "show");
+        agreed(&question, ours, ask(|| self.theirs("nix-instantiate", &arguments)))
     }
 
     /// All that `getFlake` shows of a flake.
     #[track_caller]
-    fn value(&self, reference: &str) -> Result<serde_json::Value, [String; 2]> {
+    fn value(&self, reference: &str) -> Result<serde_json::Value, Vec<String>> {
         let json = self.evaluate(
             &["--read-write-mode"],
             &format!(r#"({SHOW}) (builtins.getFlake "{reference}")"#),
@@ -115,12 +113,7 @@ impl Pair {
     /// Has each complete the lock file in `folder`, or `update` these inputs, from the same start.
     /// Ours is left in place.
     #[track_caller]
-    fn lock(
-        &self,
-        reference: &str,
-        folder: &str,
-        update: Option<&[&str]>,
-    ) -> Result<String, [String; 2]> {
+    fn lock(&self, reference: &str, folder: &str, update: Option<&[&str]>) -> Agreed {
         let folder = self.home.path().join(folder);
         let index = folder.ancestors().map(|it| it.join(".git/index")).find(|it| it.exists());
         let files = Vec::from_iter([folder.join("flake.lock")].into_iter().chain(index));
@@ -131,7 +124,7 @@ impl Pair {
             Some(inputs) => [&["flake", "update", "--flake", reference], inputs].concat(),
             None => vec!["flake", "lock", reference],
         };
-        let theirs = self.theirs("nix", &theirs).map(lock);
+        let theirs = ask(|| self.theirs("nix", &theirs).map(lock));
         files.iter().zip(before).for_each(|(file, contents)| restore(file, contents));
 
         let ours = |arguments: &[&str]| self.run(self.home.nix_exec(), "ours", arguments);
@@ -164,18 +157,11 @@ fn restore(file: &Path, contents: Option<Vec<u8>>) {
 }
 
 #[track_caller]
-fn agreed(what: &str, ours: Outcome, theirs: Outcome) -> Result<String, [String; 2]> {
-    match (ours, theirs) {
-        (Ok(ours), Ok(theirs)) if ours.trim_start() == theirs.trim_start() => Ok(ours),
-        (Err(ours), Err(theirs)) => Err([ours, theirs]),
-        (ours, theirs) => {
-            let [ours, theirs] = [ours, theirs].map(|it| it.unwrap_or_else(|error| error));
-            panic!("{what}\n--- ours:\n{ours}\n--- the reference's:\n{theirs}")
-        }
-    }
+fn agreed(question: &str, ours: Outcome, theirs: Theirs) -> Agreed {
+    agree_masked(question, ours, theirs, without_hashes)
 }
 
 #[track_caller]
-fn both_say<T: std::fmt::Debug>(outcome: Result<T, [String; 2]>, phrase: &str) {
+fn both_say<T: std::fmt::Debug>(outcome: Result<T, Vec<String>>, phrase: &str) {
     outcome.unwrap_err().iter().for_each(|said| crate::support::assert_contains(said, phrase));
 }

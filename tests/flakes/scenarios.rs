@@ -9,7 +9,6 @@ use crate::fetch::origin::{Answer, Repo, Server, make_certificate};
 use crate::support::assert_contains;
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn follows_count_from_the_flake_that_says_them_and_go_when_it_stops() {
     let (pair, a) = (Pair::new(), "git+file://$HOME/a");
     let (home, far) = (&pair.home, r#"far.url = "path:$HOME/a/e";"#);
@@ -52,7 +51,6 @@ fn follows_count_from_the_flake_that_says_them_and_go_when_it_stops() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn follows_may_pass_through_follows_but_not_in_a_cycle() {
     let (pair, a) = (Pair::new(), "path:$HOME/a");
     let home = &pair.home;
@@ -73,7 +71,6 @@ fn follows_may_pass_through_follows_but_not_in_a_cycle() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn an_override_s_path_counts_from_the_flake_that_overrides() {
     let pair = Pair::new();
     pair.home.flake("a/b/c", "", "n = 1;");
@@ -86,7 +83,6 @@ fn an_override_s_path_counts_from_the_flake_that_overrides() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn self_is_the_folder_that_dir_names() {
     let pair = Pair::new();
     let outputs = r#"message = builtins.readFile (inputs.self + "/message");
@@ -106,7 +102,6 @@ fn self_is_the_folder_that_dir_names() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn inputs_that_are_no_flakes_or_are_named_by_a_registry() {
     let pair = Pair::new();
     let home = &pair.home;
@@ -149,7 +144,6 @@ fn inputs_that_are_no_flakes_or_are_named_by_a_registry() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn relative_paths_lie_in_the_tree_of_their_parent() {
     let pair = Pair::new();
     let home = &pair.home;
@@ -174,7 +168,6 @@ fn relative_paths_lie_in_the_tree_of_their_parent() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn flakes_may_be_each_other_s_inputs_only_by_following() {
     let (pair, a) = (Pair::new(), "git+file://$HOME/a");
     let home = &pair.home;
@@ -193,7 +186,6 @@ fn flakes_may_be_each_other_s_inputs_only_by_following() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn a_flake_may_lie_in_a_submodule() {
     let (mut pair, inner) = (Pair::new(), "git+file://$HOME/root?submodules=1&dir=sub");
     pair.home.write("sub/sub.nix", "1");
@@ -215,7 +207,6 @@ fn a_flake_may_lie_in_a_submodule() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn a_changed_working_tree_is_locked_only_if_that_is_allowed() {
     let (mut pair, a) = (Pair::new(), "path:$HOME/a");
     pair.home.flake_repo("one", "", "x = 123;");
@@ -231,7 +222,6 @@ fn a_changed_working_tree_is_locked_only_if_that_is_allowed() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn only_an_impure_flake_reads_absolute_paths() {
     let pair = Pair::new();
     pair.home.write("outside", "seen");
@@ -249,7 +239,6 @@ fn only_an_impure_flake_reads_absolute_paths() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn older_lock_files_are_read_and_left_as_they_are() {
     let (pair, a) = (Pair::new(), "path:$HOME/a");
     pair.home.flake_repo("one", "", "x = 1;");
@@ -269,7 +258,7 @@ fn older_lock_files_are_read_and_left_as_they_are() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and openssl"]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
 fn inputs_on_servers_are_locked_and_move_only_when_updated() {
     let (mut pair, a) = (Pair::new(), "path:$HOME/a");
     let repo = pair.home.flake_repo("lib", "", "n = 1;");
@@ -331,7 +320,6 @@ fn inputs_on_servers_are_locked_and_move_only_when_updated() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn a_malformed_flake_nix_is_refused_with_its_place() {
     let pair = Pair::new();
     for (text, phrase) in [
@@ -353,14 +341,13 @@ fn a_malformed_flake_nix_is_refused_with_its_place() {
         ("{ outputs = ", "syntax error"),
     ] {
         pair.home.write("a/flake.nix", text);
-        let [ours, _] = pair.lock("$HOME/a", "a", None).expect_err(text);
+        let ours = pair.lock("$HOME/a", "a", None).expect_err(text).remove(0);
         assert_contains(&ours, phrase);
         assert_contains(&ours, "flake.nix");
     }
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn a_lock_spells_each_git_input_as_the_reference_does() {
     let pair = Pair::new();
     let repo = pair.home.flake_repo("a+b", "", "");

@@ -39,7 +39,7 @@ fn the_rust_example() {
 }
 
 #[test]
-#[ignore = "needs python3"]
+#[cfg_attr(not(has = "python3"), ignore = "needs python3")]
 fn the_python_example() {
     example("hello.py", "Python");
 }

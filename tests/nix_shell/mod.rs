@@ -57,6 +57,7 @@ impl User {
 }
 
 #[test]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn on_the_embedded_store_the_shell_sees_store_paths_and_keeps_them() {
     let home = Home::new();
     home.write(
@@ -73,6 +74,7 @@ fn on_the_embedded_store_the_shell_sees_store_paths_and_keeps_them() {
 }
 
 #[test]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_program_that_was_started_again_enters_the_view() {
     let home = Home::new();
     home.write("real/file", "shown");

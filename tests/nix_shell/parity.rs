@@ -2,43 +2,65 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::process::Command;
+use std::path::Path;
+use std::process::{Command, Output};
 
 use super::User;
+use crate::support::answers::{agree_masked, ask, without_hashes};
 use crate::support::{NIX_EXEC, Run, assert_contains, checkout, installed, text};
 
 /// Prints the variables, with the temporary folder's name taken out.
 const VARIABLES: &str = r#"env | grep -v '^_=' | sort | sed "s,$NIX_BUILD_TOP,TOP,""#;
 
+/// Runs `command` with `program` as `nix-shell`. It must end with `status`.
+#[track_caller]
+fn run(user: &User, program: &Path, command: &mut Command, status: i32) -> Output {
+    let link = user.home.path().join("bin/nix-shell");
+    fs::remove_file(&link).and_then(|()| symlink(program, &link)).unwrap();
+    let output = command.output().unwrap();
+    let said = text(&output.stderr);
+    assert_eq!(output.status.code(), Some(status), "{program:?} {command:?}\n{said}");
+    output
+}
+
+#[track_caller]
+fn ours(user: &User, command: &mut Command, status: i32) -> Output {
+    let [first, again] = [(); 2].map(|()| run(user, NIX_EXEC.as_ref(), command, status));
+    assert_eq!(text(&again.stdout), text(&first.stdout), "remembered: {command:?}");
+    first
+}
+
+#[track_caller]
+fn theirs(user: &User, command: &mut Command, status: i32) -> String {
+    text(&run(user, &installed("reference/root/usr/bin/nix-shell"), command, status).stdout)
+}
+
+/// Takes out what depends on the machine, its bash, or where the store is, as a closure's JSON does.
+fn portable(printed: &str) -> String {
+    let system = nix_exec_base::Settings::default().system();
+    let printed = printed.replace(&std::env::var("PATH").unwrap(), "$PATH");
+    let varies = ["shopt -", "NIX_BUILD_CORES=", "NIX_EXEC_GC_STRESS=", "{\""];
+    let lines = printed.split_inclusive('\n');
+    let lines = lines.filter(|line| !varies.iter().any(|start| line.starts_with(start)));
+    without_hashes(&String::from_iter(lines).replace(&*system, "$SYSTEM"))
+}
+
 /// All three runs must end with `status` and print the same. Gives that, or if it is an error our message.
 #[track_caller]
 fn agree(user: &User, command: &mut Command, status: i32) -> String {
-    let link = user.home.path().join("bin/nix-shell");
-    let reference = installed("reference/root/usr/bin/nix-shell");
-    let [ours, again, theirs] =
-        [NIX_EXEC.as_ref(), NIX_EXEC.as_ref(), &*reference].map(|program| {
-            fs::remove_file(&link).and_then(|()| symlink(program, &link)).unwrap();
-            let output = command.output().unwrap();
-            assert_eq!(
-                output.status.code(),
-                Some(status),
-                "{program:?} {command:?}\n{}",
-                text(&output.stderr)
-            );
-            output
-        });
-    assert_eq!(text(&ours.stdout), text(&theirs.stdout), "{command:?}");
-    assert_eq!(text(&again.stdout), text(&theirs.stdout), "remembered: {command:?}");
-    text(if status == 0 { &ours.stdout } else { &ours.stderr })
+    let ours = ours(user, command, status);
+    let question = format!("{:?}", Vec::from_iter(command.get_args()));
+    let theirs = ask(|| Ok(theirs(user, command, status)));
+    let printed = agree_masked(&question, Ok(text(&ours.stdout)), theirs, portable).unwrap();
+    if status == 0 { printed } else { text(&ours.stderr) }
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn variables_functions_and_options_are_nix_s() {
     let user = User::new();
     user.shell_nix("shell.nix", r#"buildInputs = [ greet ]; text = "a'\nb"; passAsFile = [ "text" ]; shellHook = "echo hook; export HOOKED=1";"#);
     let code = format!(
-        "{VARIABLES}; cat $textPath; declare -p plain list unassigned table; shopt -p; echo $- $SHELL $#
+        "{VARIABLES}; cat $textPath; echo \"${{plain@a}}:$plain\"; declare -p list unassigned table; shopt -p; echo $- $SHELL $#
         greet; plainFunction a; bash -c 'exportedFunction; type -t plainFunction'; true"
     );
     for flags in [&[][..], &["--pure"], &["--pure", "--keep", "SEARCH", "--cores", "7"]] {
@@ -49,7 +71,6 @@ fn variables_functions_and_options_are_nix_s() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn flags_choose_the_derivation_as_in_nix() {
     let user = User::new();
     user.shell_nix("both/shell.nix", r#"greeting = "shell";"#);
@@ -95,7 +116,6 @@ fn flags_choose_the_derivation_as_in_nix() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn structured_attributes_are_nix_s() {
     let user = User::new();
     user.shell_nix(
@@ -110,7 +130,6 @@ fn structured_attributes_are_nix_s() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn scripts_run_as_in_nix() {
     let user = User::new();
     user.shell_nix("sub/shell.nix", r#"greeting = "beside";"#);
@@ -139,6 +158,11 @@ fn scripts_run_as_in_nix() {
 #[ignore = "needs the reference Nix and the corpus"]
 fn a_real_stdenv_is_set_up_as_in_nix_with_the_corpus() {
     let user = User::new();
+    let agree = |command: &mut Command| {
+        let printed = text(&ours(&user, command, 0).stdout);
+        assert_eq!(printed, theirs(&user, command, 0), "{command:?}");
+        printed
+    };
     let lookup_path = format!(
         "nixpkgs={}:corpus={}",
         checkout("bench/nix-shell.nix").display(),
@@ -149,11 +173,8 @@ fn a_real_stdenv_is_set_up_as_in_nix_with_the_corpus() {
     );
     let mut command = user.nix_shell(&["-p", "greet", "--run", &code]);
     command.env("NIX_PATH", &lookup_path).env("XDG_DATA_DIRS", "/theirs");
-    assert_contains(&agree(&user, &mut command, 0), "declare -f genericBuild");
+    assert_contains(&agree(&mut command), "declare -f genericBuild");
 
     user.script("script", &format!("#! nix-shell -i bash -p greet\n{VARIABLES}"));
-    assert_contains(
-        &agree(&user, user.command("script").env("NIX_PATH", lookup_path), 0),
-        "HOST_PATH=",
-    );
+    assert_contains(&agree(user.command("script").env("NIX_PATH", lookup_path)), "HOST_PATH=");
 }

@@ -13,7 +13,7 @@ fn derivation(attrs: &str) -> String {
 }
 
 #[test]
-#[ignore = "needs namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
     let home = home();
     let fixed = r#"outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" "secret";"#;
@@ -43,7 +43,10 @@ fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
 }
 
 #[test]
-#[ignore = "needs namespaces and Landlock"]
+#[cfg_attr(
+    not(all(has = "user namespaces", has = "Landlock")),
+    ignore = "needs user namespaces and Landlock"
+)]
 fn a_granted_build_is_run_and_its_program_sees_the_store() {
     let home = home();
     let io = r#"io.run [ ((import <nix-exec/host>).writeShellScript "a" "echo built; cat closed/file") ]"#;

@@ -11,7 +11,7 @@ use crate::fetch::origin::{Answer, Server};
 use crate::support::{Run, assert_contains};
 
 #[test]
-#[ignore = "needs Landlock"]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
 fn a_program_has_the_same_files_however_it_is_started() {
     let home = home();
     let grants = ["run=sh", "read=open", "write=open"];
@@ -67,7 +67,7 @@ fn a_grant_is_of_a_program_and_not_of_its_name_or_its_streams() {
 }
 
 #[test]
-#[ignore = "needs Landlock"]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
 fn a_program_has_only_the_granted_variables() {
     let (home, io) = (home(), r#"io.run { argv = [ "env" ]; env.OWN = "3"; }"#);
     let mut command = restricted(&home, &["run=env", "env=GIVEN"], io);
@@ -75,7 +75,7 @@ fn a_program_has_only_the_granted_variables() {
 }
 
 #[test]
-#[ignore = "needs Landlock and Python"]
+#[cfg_attr(not(all(has = "Landlock", has = "python3")), ignore = "needs Landlock and python3")]
 fn a_program_has_only_the_granted_ports_and_no_local_service() {
     let home = home();
     let [open, closed] = [(); 2].map(|()| Server::http(|_| Answer::new(200, "")));

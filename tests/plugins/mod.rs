@@ -122,7 +122,7 @@ fn libraries_resolve_from_the_embedded_store() {
 }
 
 #[test]
-#[ignore = "needs a C++ compiler"]
+#[cfg_attr(not(has = "c++"), ignore = "needs c++")]
 fn the_example_compiles_its_plugin_in_an_empty_store() {
     let (home, script) = (Home::new(), checkout("examples/print-args.nix"));
     let printed = home.nix_exec().arg(&script).args(["one", "", "two wörds", "--help"]).succeeds();
@@ -130,7 +130,7 @@ fn the_example_compiles_its_plugin_in_an_empty_store() {
 }
 
 #[test]
-#[ignore = "needs a C++ compiler"]
+#[cfg_attr(not(has = "c++"), ignore = "needs c++")]
 fn an_exception_becomes_the_error() {
     let home = Home::new();
     let source = "#include <nix-exec.h>\n#include <stdexcept>\n\

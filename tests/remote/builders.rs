@@ -40,7 +40,7 @@ const ROUND_TRIP: &str = r#"let there = foreign "there" { outputs = [ "out" "dev
     in make "back" {} "echo ${there.dev} > $out""#;
 
 #[test]
-#[ignore = "needs the reference Nix, Nix 2.8 and sshd"]
+#[ignore = "needs the reference Nix, Nix 2.8, sshd, a static BusyBox and user namespaces"]
 fn a_build_for_another_system_goes_over_ssh_and_comes_back() {
     for release in [Release::Reference, Release::Oldest] {
         let (user, machine) = (User::new(), Machine::new(release, ""));
@@ -71,7 +71,7 @@ fn a_build_for_another_system_goes_over_ssh_and_comes_back() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and sshd"]
+#[ignore = "needs the reference Nix, sshd, a static BusyBox and user namespaces"]
 fn features_choose_the_machine_and_content_addressed_outputs_come_back() {
     let user = User::new();
     let [plain, special] = [(); 2].map(|()| Machine::new(Release::Reference, ""));
@@ -95,7 +95,7 @@ fn features_choose_the_machine_and_content_addressed_outputs_come_back() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and sshd"]
+#[ignore = "needs the reference Nix, sshd, a static BusyBox and user namespaces"]
 fn stopping_one_of_two_builders_in_mid_build_loses_nothing() {
     let user = User::new();
     // A builder says that it has come, and then waits for its machine's gate to open.
@@ -133,7 +133,7 @@ fn stopping_one_of_two_builders_in_mid_build_loses_nothing() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and sshd"]
+#[ignore = "needs the reference Nix, sshd, a static BusyBox and user namespaces"]
 fn a_builder_with_the_wrong_host_key_is_passed_over() {
     let [machine, other] = [(); 2].map(|()| Machine::new(Release::Reference, ""));
     let builders = machine.line(&format!("1 1 - - {}", other.ssh.public_key()));
@@ -142,7 +142,7 @@ fn a_builder_with_the_wrong_host_key_is_passed_over() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and Nix 2.8"]
+#[ignore = "needs the reference Nix, Nix 2.8, a static BusyBox and user namespaces"]
 fn a_builder_that_distrusts_us_builds_from_the_derivations() {
     for release in [Release::Reference, Release::Oldest] {
         let daemon = Daemon::with_settings(release, Clients::Untrusted, FOREIGN);
@@ -157,7 +157,7 @@ fn a_builder_that_distrusts_us_builds_from_the_derivations() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_folder_is_a_builder() {
     let user = User::new();
     let special = r#"make "special" { requiredSystemFeatures = [ "gpu" ]; } "echo working; echo ${top} > $out""#;

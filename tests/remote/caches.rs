@@ -86,7 +86,7 @@ fn entry(cache: &Path, name: &str) -> (PathBuf, PathBuf) {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn we_substitute_from_the_references_caches() {
     let origin = Origin::new();
     let records = |mut nix_store: Command| nix_store.arg("--dump-db").arg(&origin.top).succeeds();
@@ -120,7 +120,7 @@ fn we_substitute_from_the_references_caches() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn the_reference_substitutes_from_our_caches() {
     let user = User::new();
     let key = user.make_key("ours", "secret");
@@ -152,7 +152,7 @@ fn the_reference_substitutes_from_our_caches() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn what_no_trusted_key_signed_is_refused() {
     let mut origin = Origin::new();
     let (signed, unsigned) = (origin.signed_cache("none"), origin.cache("unsigned", ""));
@@ -174,7 +174,7 @@ fn what_no_trusted_key_signed_is_refused() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn a_flipped_byte_is_refused_and_another_cache_or_a_build_takes_over() {
     let origin = Origin::new();
     let [plain, packed] = ["none", "xz"].map(|compression| {
@@ -205,7 +205,7 @@ fn a_flipped_byte_is_refused_and_another_cache_or_a_build_takes_over() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn a_connection_that_is_cut_half_way_is_refused() {
     let origin = Origin::new();
     for compression in ["none", "xz"] {
@@ -224,7 +224,7 @@ fn a_connection_that_is_cut_half_way_is_refused() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn a_cache_that_stops_answering_costs_one_warning() {
     let origin = Origin::new();
     let server = CacheServer::start(&origin.signed_cache("none"), Fault::DropNars);
@@ -233,7 +233,7 @@ fn a_cache_that_stops_answering_costs_one_warning() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn a_timeout_ends_a_stalled_download() {
     let (origin, user) = (Origin::new(), User::new());
     let server = CacheServer::start(&origin.signed_cache("none"), Fault::StallNars);
@@ -245,7 +245,7 @@ fn a_timeout_ends_a_stalled_download() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn fibers_share_a_download() {
     let (origin, user) = (Origin::new(), User::new());
     let server = CacheServer::start(&origin.signed_cache("xz"), Fault::None);
@@ -257,7 +257,7 @@ fn fibers_share_a_download() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces"]
 fn netrc_logs_in_and_other_stores_are_substituters_too() {
     let (origin, user) = (Origin::new(), User::new());
     let server = CacheServer::start(&origin.signed_cache("xz"), Fault::Login("Basic bWU6cGFzcw=="));

@@ -38,7 +38,7 @@ fn it_is_a_store_and_a_substituter() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and sshd"]
+#[ignore = "needs the reference Nix, sshd, a static BusyBox and user namespaces"]
 fn it_is_a_builder_that_keeps_to_our_limits() {
     let (user, (_ssh, nix, uri)) = (User::new(), host(Release::Reference));
     let build = |script: &str| {

@@ -40,7 +40,7 @@ fn round_trip(home: &Home, other: &Home, command: &[&str], while_recording: impl
 }
 
 #[test]
-#[ignore = "needs Python and a C++ compiler"]
+#[cfg_attr(not(all(has = "python3", has = "c++")), ignore = "needs python3 and c++")]
 fn each_example_is_replayed() {
     let (home, other) = (workplace(), workplace());
     home.write("log", "::1 - - [01/Jan/2025:00:00:00 +0000] \"GET / HTTP/1.1\" 200 10\n");

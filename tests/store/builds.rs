@@ -416,7 +416,7 @@ fn impure_derivations_and_their_users_have_the_references_paths() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn supplementary_groups_are_dropped_where_they_may_be() {
     with_plain_store(|place| {
         let groups = r#"sh "groups" {} "id -G > $out""#;

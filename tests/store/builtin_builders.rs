@@ -1,6 +1,9 @@
 //! `builtin:buildenv` and `builtin:unpack-channel`, beside the reference.
 
+use std::process::Command;
+
 use super::place::{Place, Run, in_prelude, with_folder_store};
+use crate::support::answers::{agree_masked, ask, without_hashes};
 
 fn builtin(builder: &str, attrs: &str) -> String {
     format!(
@@ -10,18 +13,25 @@ fn builtin(builder: &str, attrs: &str) -> String {
 
 /// Both must build `expression` to the same path and contents.
 fn assert_agree(place: &Place, expression: &str) {
-    let path = place.build(expression).ok().out;
-    let mut build = place.reference("./theirs", "nix-build");
-    assert_eq!(build.args(["--no-out-link", "-E", &in_prelude(expression)]).ok().out, path);
-    let query = ["--query", "--hash", &path];
-    assert_eq!(
-        place.nix_store(&query).ok().out,
-        place.reference("./theirs", "nix-store").args(query).ok().out
-    );
+    let built = |mut build: Command, mut query: Command| {
+        let path = build.ok().out;
+        Ok(format!("{path} {}", query.args(["--query", "--hash", &path]).ok().out))
+    };
+    let theirs = ask(|| {
+        let build = ["--no-out-link", "-E", &in_prelude(expression)];
+        let tool = |name| place.reference("./theirs", name);
+        built(tool("nix-build").with(&build), tool("nix-store"))
+    });
+    // The path may depend on the bytes that this machine's tar writes. The NAR's hash is kept.
+    let ours = built(place.build(expression), place.nix_store(&[]));
+    agree_masked(expression, ours, theirs, without_hashes).unwrap();
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[cfg_attr(
+    not(all(has = "user namespaces", target_arch = "x86_64")),
+    ignore = "needs user namespaces on x86-64"
+)]
 fn packages_are_linked_into_a_profile() {
     with_folder_store(|place| {
         let profile = |listed: &str| {
@@ -43,7 +53,7 @@ fn packages_are_linked_into_a_profile() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_channel_is_unpacked_under_its_name() {
     with_folder_store(|place| {
         place.write("top/sub/default.nix", "1");

@@ -128,7 +128,7 @@ fn a_root_outlives_the_folders_that_it_was_named_through() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn what_cannot_be_removed_does_not_stop_the_rest() {
     with_plain_store(|place| {
         place.build("middle").ok();

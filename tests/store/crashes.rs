@@ -148,7 +148,7 @@ fn the_reference_finds_the_store_sound_after_kills() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn the_store_survives_a_full_disk() {
     with_folder_store(|place| {
         place.write("disk/.keep", "");

@@ -58,7 +58,7 @@ macro_rules! through {
     ($module:ident, $way:expr; $($($from:ident)?::$test:ident),* $(,)?) => {
         mod $module {$(
             #[test]
-            #[ignore = "needs the reference Nix, Nix 2.8, sshd and user namespaces"]
+            #[ignore = "needs the reference Nix, Nix 2.8, sshd, a static BusyBox and user namespaces"]
             fn $test() {
                 use super::*;
                 DAEMON.set(Some($way));

@@ -8,6 +8,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::{Command, Stdio};
 
 use super::place::{FEATURES, Place, Run, in_prelude, with_folder_store};
+use crate::support::answers::{self, ask};
 
 /// Serves `files` on loopback until the tests end, and yields the URL of their folder.
 fn serve(files: BTreeMap<&'static str, Vec<u8>>) -> String {
@@ -58,15 +59,31 @@ pub fn kinds(place: &Place) -> Vec<String> {
     args.into_iter().chain(FEATURES).map(str::to_owned).collect()
 }
 
-/// Runs `command` on our store and the reference on its own, and yields what both printed.
+/// What a command printed. Where it is no text, such as a NAR, it is escaped.
 #[track_caller]
-fn agree(place: &Place, tool: &str, args: &[impl AsRef<str>]) -> String {
+fn printed(command: Command, args: &[&str]) -> String {
+    match command.with(args).ok().bytes {
+        bytes if bytes.contains(&0) => bytes.escape_ascii().to_string(),
+        bytes => String::from_utf8(bytes).unwrap(),
+    }
+}
+
+/// Runs a tool on our store, and yields what it printed, which must be the reference's answer.
+#[track_caller]
+fn agree(place: &Place, tool: &str, args: &[&str]) -> String {
+    let theirs = ask(|| Ok(printed(place.reference("./theirs", tool), args)));
+    let ours = Ok(printed(place.tool_on(&place.store, tool), args));
+    let question = format!("{tool} {}", args.join(" "));
+    answers::agree(&question, ours, theirs).unwrap().trim_end_matches('\n').to_owned()
+}
+
+/// The same, for a test that goes on to use the reference's store.
+#[track_caller]
+fn run_both(place: &Place, tool: &str, args: &[impl AsRef<str>]) -> String {
     let args: Vec<_> = args.iter().map(AsRef::as_ref).collect();
-    let theirs = place.reference("./theirs", tool).with(&args).ok();
-    let ours = place.tool_on(&place.store, tool).with(&args).ok();
-    assert_eq!(ours.out, theirs.out, "{tool} {args:?}");
-    assert!(ours.bytes == theirs.bytes, "{tool} {args:?}");
-    ours.out
+    let theirs = printed(place.reference("./theirs", tool), &args);
+    assert_eq!(printed(place.tool_on(&place.store, tool), &args), theirs, "{tool} {args:?}");
+    theirs.trim_end_matches('\n').to_owned()
 }
 
 #[test]
@@ -74,13 +91,13 @@ fn agree(place: &Place, tool: &str, args: &[impl AsRef<str>]) -> String {
 fn every_kind_of_derivation_gives_nixs_bytes() {
     with_folder_store(|place| {
         let mut args = kinds(place);
-        let derivations = agree(place, "nix-instantiate", &args);
+        let derivations = run_both(place, "nix-instantiate", &args);
         assert_eq!(derivations.lines().count(), 30);
         args.push("--no-out-link".into());
-        agree(place, "nix-build", &args);
+        run_both(place, "nix-build", &args);
 
         // Every path of either store, the resolved derivations too: hash, size, deriver, references.
-        let database = agree(place, "nix-store", &["--dump-db"]);
+        let database = run_both(place, "nix-store", &["--dump-db"]);
         for path in database.lines().filter(|line| line.ends_with(".drv")) {
             assert_eq!(
                 place.read(path),
@@ -134,7 +151,7 @@ fn every_kind_of_derivation_gives_nixs_bytes() {
 
 /// The reference can write these but not build them.
 #[test]
-#[ignore = "needs the reference Nix"]
+#[cfg_attr(not(target_arch = "x86_64"), ignore = "needs x86-64, for the answers hold its hashes")]
 fn dynamic_derivations_are_written_as_nix_writes_them() {
     with_folder_store(|place| {
         let expression = in_prelude(
@@ -149,7 +166,10 @@ fn dynamic_derivations_are_written_as_nix_writes_them() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[cfg_attr(
+    not(all(has = "user namespaces", target_arch = "x86_64")),
+    ignore = "needs user namespaces on x86-64"
+)]
 fn the_tools_print_what_nixs_do() {
     with_folder_store(|place| {
         let expression = in_prelude(
@@ -157,10 +177,8 @@ fn the_tools_print_what_nixs_do() {
         );
         let drv = &agree(place, "nix-instantiate", &["-E", &expression]);
         let dry_run = ["--realise", "--dry-run", drv];
-        assert_eq!(
-            place.nix_store(&dry_run).ok().err,
-            place.reference("./theirs", "nix-store").with(&dry_run).ok().err
-        );
+        let theirs = ask(|| Ok(place.reference("./theirs", "nix-store").with(&dry_run).ok().err));
+        answers::agree("--dry-run", Ok(place.nix_store(&dry_run).ok().err), theirs).unwrap();
         let out = &agree(place, "nix-store", &["--realise", &format!("{drv}!out")]);
         let leaf = &agree(place, "nix-build", &["--no-out-link", "-E", &in_prelude("leaf")]);
         place.write("file", "contents");
@@ -212,8 +230,8 @@ fn the_tools_print_what_nixs_do() {
 #[ignore = "needs the reference Nix and user namespaces"]
 fn exports_and_databases_cross_in_both_directions() {
     with_folder_store(|place| {
-        let out = agree(place, "nix-build", &["--no-out-link", "-E", &in_prelude("middle")]);
-        let closure = agree(place, "nix-store", &["-qR", &out]);
+        let out = run_both(place, "nix-build", &["--no-out-link", "-E", &in_prelude("middle")]);
+        let closure = run_both(place, "nix-store", &["-qR", &out]);
         let paths: Vec<_> = closure.lines().collect();
         let records = place.nix_store(&["--dump-db"]).with(&paths).ok().bytes;
         let ours = |store: &str| place.tool_on(store, "nix-store");

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use super::daemons::{Stand, Way};
 use crate::support::sshd::SSH_OPTIONS;
-use crate::support::{NIX_EXEC, installed};
+use crate::support::{NIX_EXEC, TEMPORARY, answers, installed};
 
 const NOBODY: u32 = 65534;
 pub const FEATURES: [&str; 2] =
@@ -74,13 +74,15 @@ fn for_each_user(test: impl Fn(&Place), choose_store: impl Fn(&mut Place)) {
     run(None);
     if we_are_root {
         eprintln!("again, as an ordinary user");
+        answers::rewind();
         run(Some(NOBODY));
     }
 }
 
 impl Place {
     fn new(user: Option<u32>) -> Self {
-        let home = tempfile::tempdir().unwrap().keep().canonicalize().unwrap();
+        let home =
+            tempfile::TempDir::with_prefix(TEMPORARY).unwrap().keep().canonicalize().unwrap();
         fs::set_permissions(&home, fs::Permissions::from_mode(0o755)).unwrap();
         // Another user may not be able to reach the build folder.
         let (built, program) = (NIX_EXEC, home.join("nix-exec"));

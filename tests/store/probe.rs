@@ -4,6 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use super::place::{Place, Ran, Run, in_prelude, with_folder_store};
+use crate::support::answers::{agree_masked, ask, without_hashes};
 
 const ATTRIBUTES: &str = r#"
     #include <stdio.h>
@@ -15,13 +16,26 @@ const ATTRIBUTES: &str = r#"
     }
 "#;
 
-/// Ours and the reference's.
-fn build_both(place: &Place, expression: &str, options: &[&str]) -> [Ran; 2] {
-    let theirs = place
+fn build_by_reference(place: &Place, expression: &str, options: &[&str]) -> Ran {
+    place
         .reference(place.home.join("theirs").to_str().unwrap(), "nix-build")
         .with(&["--option", "sandbox-paths", "/bin/sh=/bin/busybox"])
-        .with(&["--no-out-link", "-E", &in_prelude(expression)]);
-    [place.build(expression), theirs].map(|command| command.with(options).ran())
+        .with(&["--no-out-link", "-E", &in_prelude(expression)])
+        .with(options)
+        .ran()
+}
+
+/// What `look` sees of our build, which must be what it sees of the reference's.
+#[track_caller]
+fn build_alike(
+    place: &Place,
+    expression: &str,
+    options: &[&str],
+    look: fn(Ran) -> String,
+) -> String {
+    let ours = look(place.build(expression).with(options).ran());
+    let theirs = ask(|| Ok(look(build_by_reference(place, expression, options))));
+    agree_masked(expression, Ok(ours), theirs, without_hashes).unwrap()
 }
 
 fn compile_attributes(place: &Place) {
@@ -30,7 +44,7 @@ fn compile_attributes(place: &Place) {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[ignore = "needs the reference Nix, a static BusyBox and user namespaces: it compares two sandboxes on one kernel"]
 fn a_builder_sees_what_it_sees_under_nix() {
     with_folder_store(|place| {
         place.write("probe.sh", include_str!("probe.sh"));
@@ -48,7 +62,8 @@ fn a_builder_sees_what_it_sees_under_nix() {
             std::os::unix::fs::symlink("busybox", place.home.join("tools").join(name)).unwrap();
         }
         let options = ["--cores", "1", "--option", "system-features", "kvm"];
-        let [ours, theirs] = build_both(place, probe, &options);
+        let ours = place.build(probe).with(&options).ran();
+        let theirs = build_by_reference(place, probe, &options);
         assert_eq!([ours.status, theirs.status], [Some(0); 2], "{}\n{}", ours.err, theirs.err);
         let theirs = fs::read_to_string(format!("{}/theirs{}", place.home.display(), theirs.out));
         let (ours, theirs) = (place.read(&ours.out), theirs.unwrap());
@@ -61,7 +76,7 @@ fn a_builder_sees_what_it_sees_under_nix() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn attributes_that_get_past_the_filter_are_removed() {
     with_folder_store(|place| {
         compile_attributes(place);
@@ -73,7 +88,7 @@ fn attributes_that_get_past_the_filter_are_removed() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_log_is_shown_as_by_nix() {
     with_folder_store(|place| {
         let lines = [
@@ -92,21 +107,20 @@ fn a_log_is_shown_as_by_nix() {
         let script =
             r#"''while read -r line; do printf '%s\n' "$line"; done < ${./log}; : > $out''"#;
         for (name, options) in [("loud", &[][..]), ("quiet", &["-Q"])] {
-            let ran = build_both(place, &format!(r#"bare "{name}" {{}} {script}"#), options);
-            let [ours, theirs] = ran.map(|ran| {
+            let expression = format!(r#"bare "{name}" {{}} {script}"#);
+            let ours = build_alike(place, &expression, options, |ran| {
                 let shown = ran.err.lines().skip_while(|line| !line.starts_with("building"));
                 // The reasons are those of a JSON library.
                 let shown = shown.filter_map(|line| line.split("builder: ").next());
                 shown.collect::<Vec<_>>().join("\n")
             });
             assert!(ours.contains("\nread me\n"), "{ours}");
-            assert_eq!(ours, theirs);
         }
     });
 }
 
 #[test]
-#[ignore = "needs the reference Nix and user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_failed_build_ends_with_the_status_of_nix() {
     with_folder_store(|place| {
         let fixed = r#"{ outputHashAlgo = "md5"; outputHash = builtins.hashString "md5" ""; }"#;
@@ -124,9 +138,10 @@ fn a_failed_build_ends_with_the_status_of_nix() {
             (1, r#"bare "a" { allowedReferences = []; } "echo $out > $out""#),
             (1, r#"bare "a" { outputs = ["out" "dev"]; } "echo $out > $dev; echo $dev > $out""#),
         ] {
-            let ran =
-                build_both(place, expression, &["-k", "--option", "max-build-log-size", "999"]);
-            assert_eq!(ran.map(|ran| ran.status), [Some(status); 2], "{expression}");
+            let options = ["-k", "--option", "max-build-log-size", "999"];
+            let ended =
+                build_alike(place, expression, &options, |ran| ran.status.unwrap().to_string());
+            assert_eq!(ended, status.to_string(), "{expression}");
         }
     });
 }

@@ -15,7 +15,7 @@ fn builder_can(place: &Place, attrs: &str, options: &[&str], attempt: &str) -> b
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_builder_reads_only_what_it_declares() {
     with_folder_store(|place| {
         let secret = place.write("private/secret", "x").display().to_string();
@@ -48,7 +48,7 @@ fn a_builder_reads_only_what_it_declares() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn sandbox_paths_need_not_be_utf8() {
     with_folder_store(|place| {
         let plain = place.write("plain", "latin");
@@ -62,7 +62,7 @@ fn sandbox_paths_need_not_be_utf8() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_link_does_not_widen_the_allowed_system_dependencies() {
     with_folder_store(|place| {
         let allowed = place.write("allowed/.keep", "").with_file_name("");
@@ -74,7 +74,7 @@ fn a_link_does_not_widen_the_allowed_system_dependencies() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_builder_cannot_change_an_input() {
     with_folder_store(|place| {
         place.write("folder/file", "x");
@@ -102,7 +102,7 @@ fn a_builder_cannot_change_an_input() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn only_fixed_outputs_and_those_who_ask_share_the_network() {
     with_folder_store(|place| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -131,7 +131,7 @@ fn without_namespaces(place: &Place, command: &Command) -> Command {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn where_namespaces_are_forbidden_embedded_falls_back_and_says_so_once() {
     with_embedded_store(|place| {
         let script = |word| {
@@ -158,7 +158,7 @@ fn where_namespaces_are_forbidden_embedded_falls_back_and_says_so_once() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_partly_covered_proc_costs_neither_building_nor_running() {
     with_embedded_store(|place| {
         let covered = |options: &[&str]| {

@@ -1,6 +1,7 @@
 //! The store as scripts and expressions see it.
 
 use super::place::{Run, in_prelude, with_embedded_store, with_folder_store, with_plain_store};
+use crate::support::answers::{agree, ask};
 
 #[test]
 fn the_first_example_compiles_a_program_and_runs_it() {
@@ -76,7 +77,7 @@ pub fn a_derivation_can_be_shown_changed_and_added() {
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[cfg_attr(not(target_arch = "x86_64"), ignore = "needs x86-64, for the answers hold its hashes")]
 fn a_shown_derivation_is_in_nixs_json() {
     with_folder_store(|place| {
         let expression = r#"sh "a" { outputs = [ "out" "dev" ]; src = ./prelude.nix; } "${fixed "f" "recursive" "sha1" "" ""}""#;
@@ -89,21 +90,18 @@ fn a_shown_derivation_is_in_nixs_json() {
             .filter(|path| path.ends_with(".drv"))
         {
             let ours = place.script(&[], &format!(r#"bind (showDerivation "{path}") (it: println (builtins.toJSON {{ "{path}" = it; }}))"#)).ok();
-            let theirs = place
-                .reference(&place.store, "nix")
-                .with(&["--extra-experimental-features", "nix-command", "derivation", "show", path])
-                .ok();
-            assert_eq!(
-                ours.out.parse::<serde_json::Value>().unwrap(),
-                theirs.out.parse::<serde_json::Value>().unwrap()
-            );
+            let show = ["--extra-experimental-features", "nix-command", "derivation", "show", path];
+            let tidy =
+                |json: String| Ok(format!("{:#}", json.parse::<serde_json::Value>().unwrap()));
+            let theirs = ask(|| tidy(place.reference(&place.store, "nix").with(&show).ok().out));
+            agree(path, tidy(ours.out), theirs).unwrap();
             place.hand_over("root");
         }
     });
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 pub fn evaluation_builds_what_it_imports_or_reads() {
     with_folder_store(|place| {
         let eval = |expression: &str| {
@@ -139,7 +137,7 @@ pub fn evaluation_builds_what_it_imports_or_reads() {
 }
 
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 pub fn effects_read_and_run_store_paths() {
     with_embedded_store(|place| {
         let outside = std::fs::read_link("/proc/self/ns/mnt").unwrap().display().to_string();
@@ -215,7 +213,7 @@ fn effects_do_not_change_the_store() {
 
 /// As on a machine with Nix, whose own programs are in the folder that our paths are named in.
 #[test]
-#[ignore = "needs user namespaces"]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
 fn a_command_sees_the_hosts_store_paths_beside_ours() {
     with_folder_store(|place| {
         let theirs = place.write(&format!("named/{}-theirs", "0".repeat(32)), "theirs");

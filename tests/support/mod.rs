@@ -1,5 +1,6 @@
 //! What the tests share.
 
+pub mod answers;
 pub mod cache_server;
 pub mod daemon;
 mod listener;
@@ -14,6 +15,9 @@ use std::process::{Command, Output, Stdio};
 use tempfile::TempDir;
 
 pub const NIX_EXEC: &str = env!("CARGO_BIN_EXE_nix-exec");
+
+/// How the name of each test's folder begins.
+pub const TEMPORARY: &str = "nix-exec-test-";
 
 /// A path in the checkout.
 pub fn checkout(path: &str) -> PathBuf {
@@ -37,7 +41,7 @@ pub struct Home {
 
 impl Home {
     pub fn new() -> Self {
-        let folder = tempfile::Builder::new().prefix("nix-exec-test-").tempdir().unwrap();
+        let folder = tempfile::Builder::new().prefix(TEMPORARY).tempdir().unwrap();
         Self { path: folder.path().canonicalize().unwrap(), _folder: folder }
     }
 

@@ -52,14 +52,15 @@ impl Pair {
     fn agree_on_archives(&self, count: usize) {
         let files = fs::read_dir(self.home.path().join("made")).unwrap();
         let names = files.map(|file| file.unwrap().file_name().into_string().unwrap());
-        let expressions: Vec<_> = names.map(|name| self.fetch_archive(&name)).collect();
+        let mut expressions: Vec<_> = names.map(|name| self.fetch_archive(&name)).collect();
+        expressions.sort();
         assert_eq!(expressions.len(), count);
         self.agree(&expressions);
     }
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[cfg_attr(not(has = "python3"), ignore = "needs python3")]
 fn tars() {
     let pair = Pair::new();
     pair.write_archives(
@@ -83,7 +84,7 @@ write("nested", gzip.compress(lzma.compress(gzip.compress(one), lzma.FORMAT_ALON
 write("nothing", b"")
 "#,
     );
-    let sparse = "mkdir s; truncate -s 1M s/hole s/runs; head -c 128K /dev/urandom >s/edge
+    let sparse = "mkdir s; truncate -s 1M s/hole s/runs; seq 99999 | head -c 128K >s/edge
         for n in $(seq 40); do echo $n | dd of=s/runs bs=16K seek=$n conv=notrunc status=none; done
         truncate -s 1M s/edge; tar -Scf made/sparse s
         for v in 0.0 0.1 1.0; do tar --format=pax --sparse-version=$v -Scf made/sparse-$v s; done";
@@ -92,7 +93,7 @@ write("nothing", b"")
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
+#[cfg_attr(not(has = "python3"), ignore = "needs python3")]
 fn zips() {
     let pair = Pair::new();
     pair.write_archives(
@@ -117,6 +118,7 @@ zip("64.zip", *plain)
 }
 
 #[test]
+#[cfg_attr(not(has = "python3"), ignore = "needs python3")]
 fn an_archive_that_cannot_be_read_says_why() {
     let pair = Pair::new();
     pair.write_archives(
@@ -153,7 +155,7 @@ for _ in range(30):
 
 /// The text is long and varied enough to widen the codes, fill the table and clear it.
 #[test]
-#[ignore = "needs the reference Nix"]
+#[ignore = "needs the reference Nix, to compress"]
 fn what_the_reference_compresses_as_z_is_read_back() {
     let (pair, mut random) = (Pair::new(), fastrand::Rng::with_seed(1));
     let mut text = "abc".repeat(9999);

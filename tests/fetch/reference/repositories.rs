@@ -21,12 +21,13 @@ impl Pair {
     }
 
     fn shell(&self, script: &str) {
-        run(self.home.command("bash").args(["-ec", script]), b"");
+        let dates =
+            ["GIT_AUTHOR_DATE", "GIT_COMMITTER_DATE"].map(|name| (name, "1699000000 +0100"));
+        run(self.home.command("bash").envs(dates).args(["-ec", script]), b"");
     }
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn a_working_tree_is_as_clean_as_for_the_reference() {
     let fetch = "builtins.fetchGit { url = ./repo; submodules = true; }";
     for (clean, change) in [
@@ -47,14 +48,12 @@ fn a_working_tree_is_as_clean_as_for_the_reference() {
         (false, "git sparse-checkout set other"),
         (false, "rm f; mkdir f; touch f/new"),
     ] {
-        let pair = Pair::with_repository("", change);
-        let [ours, theirs] = pair.outcomes(fetch).map(Result::unwrap);
-        assert_eq!((&ours, !ours.contains("dirtyRev")), (&theirs, clean), "{change}");
+        let fetched = Pair::with_repository("", change).agree(&[fetch.into()]);
+        assert_eq!(!fetched.contains("dirtyRev"), clean, "{change}");
     }
 }
 
 #[test]
-#[ignore = "needs the reference Nix"]
 fn export_ignore_comes_from_the_index_the_repository_and_the_user() {
     let start = "echo 'g export-ignore' >d/.gitattributes; git add .; git commit -m two";
     let pair = Pair::with_repository("", start);

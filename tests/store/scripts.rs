@@ -73,6 +73,11 @@ pub fn a_derivation_can_be_shown_changed_and_added() {
             format!(r#"{new} // {{ outputs.out = {{ }}; env = removeAttrs it.env [ "out" ]; }}"#);
         assert_eq!(place.read(&changed(&blank).ok().out), "new\n");
         changed(r#"removeAttrs it [ "system" ]"#).fails(1, "'system' is missing");
+        for system in [r#"system = "a\"";"#, r#"system = "a\\";"#] {
+            changed(&format!("{blank} // {{ {system} }}"))
+                .fails(1, "quotation mark or a backslash");
+            place.instantiate(&format!(r#"bare "a" {{ {system} }} """#)).fails(1, "a backslash");
+        }
     });
 }
 

@@ -255,12 +255,6 @@ impl<'e> Reading<'e> {
     fn special(&mut self, name: Symbol, string: Str) -> Result<()> {
         match name {
             Symbol::BUILDER => self.builder = Some(string),
-            // It is written into the file without escapes.
-            Symbol::SYSTEM if string.contains(&b'"') => {
-                return Err(Error::other(
-                    "the 'system' of a derivation cannot contain a quotation mark",
-                ));
-            }
             Symbol::SYSTEM => self.system = Some(string),
             Symbol::OUTPUTS => self.set_outputs(
                 string.split(|byte| b" \t\n\r".contains(byte)).filter(|name| !name.is_empty()),

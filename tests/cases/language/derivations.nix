@@ -19,6 +19,7 @@ in
   changingContexts = map getContext [ (unsafeDiscardStringContext plain) (unsafeDiscardOutputDependency plain.drvPath) (addDrvOutputDependencies (unsafeDiscardOutputDependency plain.drvPath)) (appendContext "" (getContext "${several}${plain.drvPath}")) ];
   hasContexts = map hasContext [ "a" "${plain}" (hashString "md5" "${plain}") (head (match "(.*)" "${plain}")) ];
   noBuilder = (make { builder = ""; }).drvPath;
+  oddSystemComesLast = (tryEval (make { system = "\""; z = throw "first"; }).drvPath).success;
   badName = (make { name = "a b"; }).drvPath;
   drvName = (make { name = "a.drv"; }).drvPath;
   noOutputs = derivationStrict { name = "a"; system = "s"; builder = "b"; outputs = [ ]; };

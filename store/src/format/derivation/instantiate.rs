@@ -183,6 +183,7 @@ impl Instantiator {
     pub fn complete(&mut self, derivation: &Derivation, load: Loader<'_>) -> Result<Instantiated> {
         let Derivation { name, inputs, system, builder, .. } = derivation;
         if let Addressing::Floating(..) = derivation.addressing()? {
+            check_system(system)?;
             // There is nothing to fill in, but the inputs must have what it takes from them.
             self.hash_inputs(name, inputs, load)?;
             let (text, references) = (derivation.to_aterm(&self.dir), inputs.references());
@@ -386,6 +387,7 @@ impl Instantiator {
 }
 
 fn check_draft<S: AsRef<[u8]>>(draft: &Draft<'_, S>, sorted_outputs: &[OutputName]) -> Result<()> {
+    check_system(draft.system)?;
     if sorted_outputs.is_empty() {
         bail!("derivation cannot have an empty set of outputs");
     }
@@ -397,6 +399,14 @@ fn check_draft<S: AsRef<[u8]>>(draft: &Draft<'_, S>, sorted_outputs: &[OutputNam
     }
     if !draft.env.is_sorted_by(|a, b| a.0.as_ref() < b.0.as_ref()) {
         bail!("the variables of derivation '{}' are repeated or out of order", draft.name);
+    }
+    Ok(())
+}
+
+/// It is written into the file without escapes.
+fn check_system(system: &[u8]) -> Result<()> {
+    if system.iter().any(|byte| matches!(byte, b'"' | b'\\')) {
+        bail!("the 'system' of a derivation cannot contain a quotation mark or a backslash");
     }
     Ok(())
 }

@@ -40,7 +40,9 @@ fn templates(kind: u8) -> &'static [&'static str] {
     match kind {
         b'i' => &[
             "#i + #i", "#i + #i + #i", "#i - #i", "#i * #i", "#i / #i", "-#i", "#f #i", "length #l", "stringLength #t",
-            "elemAt #l #i", "head #l", "#s.a", "#s.${#t} or #i", "getAttr #t #s", "foldl' add #i #l", "bitXor #i #i",
+            // Nix checks only the low 32 bits of an index.
+            "elemAt #l (let n = #i; in if n / 2147483648 == 0 then n else 99)",
+            "head #l", "#s.a", "#s.${#t} or #i", "getAttr #t #s", "foldl' add #i #l", "bitXor #i #i",
             "floor #n", "ceil #n", "compareVersions #t #t", "with { a = 0; }; with #s; a", "({ a, b ? 1 }: a + b) #s",
         ],
         b'n' => &["#n + #i", "#i - #n", "#n * #n", "#n / #n"],

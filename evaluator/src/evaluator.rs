@@ -1,7 +1,7 @@
 //! The evaluator's state, and what it asks of the world.
 
 use std::any::{Any, TypeId};
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crate::globals::Globals;
 use crate::heap::{Arena, Exhausted, Heap, Mapping, Schedule};
 use crate::poll::Poll;
+use crate::profile::Profiler;
 use crate::source::Files;
 use crate::symbol::Symbols;
 use crate::{
@@ -127,6 +128,7 @@ pub struct Evaluator {
     pub(crate) interrupt_filter: RefCell<Box<dyn Fn() -> bool>>,
     pub(crate) calls_left: Cell<u32>,
     pub(crate) call_site: Cell<Pos>,
+    pub(crate) profiler: OnceCell<Box<RefCell<Profiler>>>,
     /// The part of the native stack that evaluation may use.
     pub(crate) stack: Range<usize>,
     pub(crate) options: Options,
@@ -189,6 +191,7 @@ impl Evaluator {
             interrupt_filter: RefCell::new(Box::new(|| true)),
             calls_left: Cell::new(options.max_call_depth),
             call_site: Cell::new(Pos::NONE),
+            profiler: OnceCell::new(),
             stack: stack.start + STACK_RESERVE..stack.end,
             options,
             symbols: RefCell::new(Symbols::new(&arena, heap.root_vec())),

@@ -40,6 +40,7 @@ mod globals;
 mod heap;
 mod poll;
 mod print;
+mod profile;
 mod report;
 mod source;
 mod stack;
@@ -56,6 +57,8 @@ pub use evaluator::{Evaluator, Host, Isolated, Observed, Options};
 pub use heap::{Root, RootVec};
 pub use poll::Interrupter;
 pub use print::{write_float, write_string};
+#[doc(hidden)]
+pub use profile::Measure;
 pub use report::ReportStyle;
 pub use source::{Location, Origin, Pos, Source};
 pub use symbol::Symbol;

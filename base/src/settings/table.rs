@@ -1,4 +1,4 @@
-//! Every setting of Nix 2.26, and our own few, in the order of their names.
+//! Every setting of Nix 2.26, its later `eval-profiler`, and our own few, in the order of their names.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -87,6 +87,12 @@ table! {
         "The most kilobytes a second to download";
     "eval-cache" => eval_cache: Flag = "true", Untold, Honoured,
         "Remember the results of evaluations";
+    "eval-profile-file" => eval_profile_file: Path = "nix.profile", Untold, Honoured,
+        "Where `eval-profiler` writes";
+    "eval-profiler" => eval_profiler: Text = "disabled", Untold, Honoured,
+        "Profile evaluation: `flamegraph` for time, or `allocations`";
+    "eval-profiler-frequency" => eval_profiler_frequency: Number = "99", Untold, Honoured,
+        "How many samples of time it takes in a second; 0 means one at each call";
     "eval-store" => eval_store: Text = "", Untold, Honoured,
         "The store that takes derivations and sources, if it is not `store`";
     "eval-system" => eval_system: Text = "", Untold, Honoured,

@@ -4,6 +4,7 @@ mod advice;
 mod apart;
 mod engine;
 mod flake;
+mod profile;
 mod repl;
 mod script;
 #[cfg(test)]
@@ -34,6 +35,7 @@ use crate::{impure, pure};
 use apart::Kin;
 pub use engine::{Engine, EngineError};
 pub use flake::{run_flake, update_flake};
+use profile::Profile;
 pub use repl::Repl;
 pub use script::run_script;
 
@@ -160,6 +162,7 @@ fn evaluate_on<R: Send>(
 ) -> Result<R, Exit> {
     let (config, settings) = (&setup.config, &setup.config.settings);
     let options = options(config, setup.observed)?;
+    let profile = Profile::open(config)?;
     let reporter = Reporter { full_trace: settings.show_trace()? };
     let runtime = Runtime::new(reporter);
     let runtime = if setup.owns_process { runtime.owning_signals() } else { runtime.stoppable() };
@@ -193,6 +196,9 @@ fn evaluate_on<R: Send>(
     let outcome = Evaluator::run(Session { world: world.clone(), resources }, options, |ev| {
         let world = ev.provide(world);
         let services = ev.provide(services);
+        if let Some(profile) = profile {
+            profile.start(ev);
+        }
         ev.define_builtins(
             pure::BUILTINS.iter().chain(impure::BUILTINS).copied().flatten(),
             impure::constants(ev),

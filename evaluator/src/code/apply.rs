@@ -3,6 +3,7 @@
 use super::{Frame, MAX_ARITY};
 use crate::error::Step;
 use crate::heap::object::{FRESH, Kind, Object};
+use crate::profile::Activity;
 use crate::value::{Native, Tag};
 use crate::{Builtin, Error, Evaluator, Function, Pos, Result, ResultExt, Symbol, Value, View};
 
@@ -139,16 +140,30 @@ impl Evaluator {
         site: Pos,
     ) -> Result<Value> {
         self.call_site.set(site);
-        let result = match (builtin.native, arguments) {
+        let result = match self.is_profiled() {
+            true => self.run_profiled(builtin, arguments),
+            false => self.run_native(builtin, arguments),
+        };
+        result
+            .and_then(|value| self.force(value))
+            .map_err(|error| error.during(Step::Builtin(builtin.name), site))
+    }
+
+    #[inline(always)]
+    fn run_native(&self, builtin: &Builtin, arguments: &[Value]) -> Result<Value> {
+        match (builtin.native, arguments) {
             (Native::One(body), &[a]) => body(self, a),
             (Native::Two(body), &[a, b]) => body(self, a, b),
             (Native::Three(body), &[a, b, c]) => body(self, a, b, c),
             (Native::Four(body), &[a, b, c, d]) => body(self, a, b, c, d),
             _ => unreachable!("the caller counted the arguments"),
-        };
-        result
-            .and_then(|value| self.force(value))
-            .map_err(|error| error.during(Step::Builtin(builtin.name), site))
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn run_profiled(&self, builtin: &Builtin, arguments: &[Value]) -> Result<Value> {
+        self.profiled(Activity::Builtin(builtin.name), &|| self.run_native(builtin, arguments))
     }
 
     #[cold]

@@ -3,6 +3,7 @@
 use bstr::BString;
 
 use super::{Code, Frame, Op, Operand};
+use crate::profile::Activity;
 use crate::source::File;
 use crate::syntax::program::NodeId;
 use crate::unparse::unparse;
@@ -71,6 +72,15 @@ impl<const DECISIVE: bool, const RESULT: bool> Op for Logic<DECISIVE, RESULT> {
             return Ok(RESULT.into());
         }
         right.eval_bool(ev, frame, *pos).map(Value::from)
+    }
+}
+
+/// Stands around each body while a profile is taken.
+pub(crate) struct Profiled(pub Code, pub Activity);
+
+impl Op for Profiled {
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        ev.profiled(self.1, &|| self.0.run(ev, frame))
     }
 }
 

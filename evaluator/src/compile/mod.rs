@@ -11,12 +11,13 @@ mod closures;
 use std::cell::Cell;
 
 use crate::code::bind::FromWith;
-use crate::code::control::{Assert, CheckStack, If, Logic, Not};
+use crate::code::control::{Assert, CheckStack, If, Logic, Not, Profiled};
 use crate::code::operators::{
     Add, Concat, Equal, Interpolate, InterpolatePath, Part, Position, Update,
 };
 use crate::code::sets::{AttrPath, HasAttr, Key, Select, SelectOne, SelectOr, Step};
 use crate::code::{Body, Capture, Code, Fresh, Lazy, Op, Operand, Slot, with_locals};
+use crate::profile::Activity;
 use crate::source::File;
 use crate::syntax::program::{Kind, NodeId};
 use crate::{Evaluator, Observed, Program, Result, Str};
@@ -75,7 +76,12 @@ pub(crate) fn compile(ev: &Evaluator, body: &Body) -> Result<Code> {
         Kind::Pattern if arity > 0 => compiler.pattern(body.node)?,
         _ => compiler.strict(body.node + arity as u32)?,
     };
-    Ok(with_locals(&ev.arena, arity, compiler.most_locals, compiler.code(inner)))
+    let code = with_locals(&ev.arena, arity, compiler.most_locals, compiler.code(inner));
+    if ev.is_profiled() {
+        let activity = if arity == 0 { Activity::Thunk } else { Activity::Function };
+        return Ok(Code::new(&ev.arena, Profiled(code, activity(body.pos()))));
+    }
+    Ok(code)
 }
 
 impl Compiler<'_> {

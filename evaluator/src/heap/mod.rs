@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 pub(crate) use arena::Arena;
 pub(crate) use mapping::Mapping;
-use object::Object;
+use object::{Kind, Object};
 pub use roots::{Root, RootVec};
 use space::{CLASSES, Run, Space};
 
@@ -48,6 +48,8 @@ pub(crate) struct Heap {
     /// Set while an object is half filled.
     paused: Cell<bool>,
     poll: Arc<Poll>,
+    /// The kind of the last object that more memory was taken for.
+    last_kind: Cell<Kind>,
 }
 
 impl Heap {
@@ -63,6 +65,7 @@ impl Heap {
             roots: Rc::default(),
             paused: Cell::new(false),
             poll,
+            last_kind: Cell::new(Kind::Thunk),
         })
     }
 
@@ -80,9 +83,9 @@ impl Heap {
                     self.runs[class].set(rest);
                     address
                 }
-                None => self.refill(class),
+                None => self.refill(class, header),
             },
-            None => self.allocate_large(words),
+            None => self.allocate_large(words, header),
         };
         // SAFETY: the slot was free, and the caller fills the rest.
         unsafe { Object::start(address, header) }
@@ -90,25 +93,26 @@ impl Heap {
 
     #[cold]
     #[inline(never)]
-    fn refill(&self, class: usize) -> usize {
+    fn refill(&self, class: usize, header: usize) -> usize {
         let mut space = self.space.borrow_mut();
         let (address, rest) =
             space.next_run(class).and_then(Run::take).unwrap_or_else(|| exhausted());
         self.runs[class].set(rest);
-        self.note_growth(&space);
+        self.note_growth(&space, header);
         address
     }
 
     #[cold]
     #[inline(never)]
-    fn allocate_large(&self, words: usize) -> usize {
+    fn allocate_large(&self, words: usize, header: usize) -> usize {
         let mut space = self.space.borrow_mut();
         let address = space.allocate_large(words).unwrap_or_else(|| exhausted());
-        self.note_growth(&space);
+        self.note_growth(&space, header);
         address
     }
 
-    fn note_growth(&self, space: &Space) {
+    fn note_growth(&self, space: &Space, header: usize) {
+        self.last_kind.set(Kind::of(header));
         if self.schedule.borrow().is_due(space) {
             self.poll.request();
         }
@@ -120,7 +124,7 @@ impl Heap {
         for run in &self.runs {
             if let Some((filler, rest)) = run.get().take() {
                 // SAFETY: the slot was free, and no value points at this float.
-                unsafe { Object::start(filler, object::header(object::Kind::Float, 0, 0)) };
+                unsafe { Object::start(filler, object::header(Kind::Float, 0, 0)) };
                 run.set(rest);
             }
         }
@@ -158,6 +162,12 @@ impl Heap {
     /// How many bytes have survived a collection.
     pub fn old(&self) -> usize {
         self.space.borrow().old
+    }
+
+    /// About how many bytes were ever allocated, and what for when that number last grew.
+    pub fn allocated(&self) -> (u64, Kind) {
+        let space = self.space.borrow();
+        (space.swept + space.young as u64, self.last_kind.get())
     }
 
     /// Visits each object that survived the last collection. `visit` may not allocate.

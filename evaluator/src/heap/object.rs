@@ -46,6 +46,27 @@ pub(crate) enum Kind {
     Foreign,
 }
 
+impl Kind {
+    /// What a profile calls it.
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::String | Self::StringWithContext | Self::Path | Self::Context => "[strings]",
+            Self::Float | Self::BigInt => "[numbers]",
+            Self::List => "[lists]",
+            Self::Attrs | Self::Layered => "[sets]",
+            Self::Thunk | Self::Apply | Self::Done => "[thunks]",
+            Self::Closure | Self::Partial | Self::Builtin => "[functions]",
+            Self::Record | Self::Foreign => "[external values]",
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn of(header: usize) -> Self {
+        // SAFETY: the lowest byte of every header was made from a `Kind`.
+        unsafe { std::mem::transmute(header as u8) }
+    }
+}
+
 /// On a thunk: it has survived a collection, so its update must be remembered.
 pub(crate) const OLD: u8 = 1;
 /// On a thunk: it is being forced.
@@ -151,8 +172,7 @@ impl Object {
 
     #[inline(always)]
     pub fn kind(self) -> Kind {
-        // SAFETY: the lowest byte of every header was made from a `Kind`.
-        unsafe { std::mem::transmute(self.header() as u8) }
+        Kind::of(self.header())
     }
 
     #[inline(always)]

@@ -138,6 +138,8 @@ pub(super) struct Space {
     touched: Vec<usize>,
     /// Bytes allocated since the last sweep.
     pub young: usize,
+    /// Bytes allocated before it.
+    pub swept: u64,
     /// Bytes that have survived one.
     pub old: usize,
 }
@@ -146,7 +148,7 @@ impl Space {
     pub fn new(memory: Mapping) -> Self {
         let classes = std::array::from_fn(|_| Class::default());
         let (blocks, free, touched) = Default::default();
-        Self { memory, blocks, free, classes, touched, young: 0, old: 0 }
+        Self { memory, blocks, free, classes, touched, young: 0, swept: 0, old: 0 }
     }
 
     pub fn capacity(&self) -> usize {
@@ -343,7 +345,7 @@ impl Space {
     /// Frees what is not marked. It reads only the table.
     pub fn sweep(&mut self) {
         self.classes.iter_mut().for_each(|class| class.filling = None);
-        self.young = 0;
+        self.swept += std::mem::take(&mut self.young) as u64;
         while let Some(index) = self.touched.pop() {
             let block = &mut self.blocks[index];
             let survivors: u32 = block.marked.iter().map(|word| word.count_ones()).sum();

@@ -10,12 +10,8 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     Builtin::unary("length", |ev, list| Ok(ev.int(ev.force_list(list)?.len() as i64))).strict(),
     Builtin::unary("head", |ev, list| ev.force_list(list)?.get(0).ok_or_else(|| empty("head")))
         .strict(),
-    Builtin::unary("tail", |ev, list| {
-        let mut items = ev.force_list(list)?.iter();
-        items.next().ok_or_else(|| empty("tail"))?;
-        Ok(ev.list_of(items))
-    })
-    .strict(),
+    Builtin::unary("tail", |ev, list| ev.tail(ev.force_list(list)?).ok_or_else(|| empty("tail")))
+        .strict(),
     Builtin::binary("elemAt", |ev, list, index| {
         let (index, list) = (ev.force_int(index)?, ev.force_list(list)?);
         list.get(index as usize).ok_or_else(|| {

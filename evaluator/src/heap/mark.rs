@@ -110,8 +110,8 @@ impl<'s> Marker<'s> {
     pub fn scan(&mut self, object: Object) {
         let mut fields = object.fields();
         match (object.kind(), &mut self.layered) {
-            // SAFETY: it is a thunk.
-            (Kind::Thunk | Kind::Apply, _) => unsafe { object.set_flag(OLD, true) },
+            // SAFETY: these kinds have the flag.
+            (Kind::Thunk | Kind::Apply | Kind::Buffer, _) => unsafe { object.set_flag(OLD, true) },
             (Kind::Layered, Some(layered)) => {
                 layered.push(object);
                 fields.start += 1;

@@ -2,8 +2,8 @@
 //!
 //! Allocating never collects. It only asks for a collection, which happens at the next force or
 //! call. The roots are the native stack, read conservatively, and every [`RootVec`]. Objects never
-//! change once built, except that a thunk gets its result; so remembering those updates is all the
-//! write barrier there is.
+//! change once built, except that a thunk gets its result and a list's buffer more items; so
+//! remembering those updates is all the write barrier there is.
 #![expect(unsafe_code)]
 
 mod arena;
@@ -40,7 +40,7 @@ pub(crate) struct Heap {
     space: RefCell<Space>,
     addresses: Range<usize>,
     schedule: RefCell<collect::Schedule>,
-    /// Old thunks that were updated since the last collection.
+    /// Old objects that were updated since the last collection.
     remembered: RefCell<Vec<Object>>,
     /// Every `Foreign`, to be dropped when it dies.
     foreigns: RefCell<Vec<Object>>,

@@ -24,6 +24,10 @@ pub(crate) enum Kind {
     Context,
     /// The payload counts the items that follow.
     List,
+    /// The payload counts the items. The `List` or `Buffer` that has them, then the first's address.
+    Slice,
+    /// The payload counts its words. The next two say from which and up to which it holds items.
+    Buffer,
     /// The payload counts the attributes. The address of their names, then their values.
     Attrs,
     /// The payload counts the attributes. Two `Attrs`, of which the second hides the first.
@@ -52,7 +56,7 @@ impl Kind {
         match self {
             Self::String | Self::StringWithContext | Self::Path | Self::Context => "[strings]",
             Self::Float | Self::BigInt => "[numbers]",
-            Self::List => "[lists]",
+            Self::List | Self::Slice | Self::Buffer => "[lists]",
             Self::Attrs | Self::Layered => "[sets]",
             Self::Thunk | Self::Apply | Self::Done => "[thunks]",
             Self::Closure | Self::Partial | Self::Builtin => "[functions]",
@@ -67,7 +71,7 @@ impl Kind {
     }
 }
 
-/// On a thunk: it has survived a collection, so its update must be remembered.
+/// On a thunk or a buffer: it has survived a collection, so its update must be remembered.
 pub(crate) const OLD: u8 = 1;
 /// On a thunk: it is being forced.
 pub(crate) const RUNNING: u8 = 2;
@@ -213,7 +217,9 @@ impl Object {
     pub fn fields(self) -> Range<usize> {
         let count = match self.kind() {
             Kind::Attrs => return 2..2 + self.payload(),
-            Kind::StringWithContext | Kind::Done => 1,
+            // SAFETY: a buffer has these words.
+            Kind::Buffer => return unsafe { self.word(1)..self.word(2) },
+            Kind::StringWithContext | Kind::Done | Kind::Slice => 1,
             Kind::Layered => 2,
             Kind::List | Kind::Apply | Kind::Partial => self.payload(),
             // SAFETY: these kinds have a body.

@@ -1,4 +1,4 @@
-//! Lists.
+//! Lists. A long one may share its items with others; see [`slice`](super::slice).
 
 use super::{Tag, Value};
 use crate::Evaluator;
@@ -35,18 +35,26 @@ impl List {
         self.len() <= 2
     }
 
+    /// Where its items lie. The address keeps them alive as a value would.
+    #[inline(always)]
+    pub(super) fn start(self) -> *const Value {
+        // SAFETY: a slice has this word.
+        if self.0.kind() == Kind::Slice { unsafe { self.0.word(2) as _ } } else { self.0.place(1) }
+    }
+
     /// The item at `index`.
     #[inline(always)]
     pub fn get(self, index: usize) -> Option<Value> {
         // SAFETY: the index is less than the length.
-        (index < self.len()).then(|| unsafe { self.0.field(1 + index) })
+        (index < self.len()).then(|| unsafe { *self.start().add(index) })
     }
 
     /// The items.
     #[inline(always)]
     pub fn iter(self) -> impl DoubleEndedIterator<Item = Value> + ExactSizeIterator + Clone {
+        let start = self.start();
         // SAFETY: each index is less than the length.
-        (0..self.len()).map(move |index| unsafe { self.0.field(1 + index) })
+        (0..self.len()).map(move |index| unsafe { *start.add(index) })
     }
 }
 
@@ -87,24 +95,5 @@ impl Evaluator {
     ) -> Value {
         let mut items = items.into_iter();
         self.list_with(items.len(), |_| items.next().unwrap_or(Value::NULL))
-    }
-
-    /// Joins `lists`, which are forced lists.
-    pub fn concat_lists(&self, lists: &[Value]) -> Value {
-        let lists = || lists.iter().filter_map(|list| list.as_list());
-        let len = lists().map(List::len).sum();
-        if let Some(whole) = lists().chain([List::empty()]).find(|list| list.len() == len) {
-            return whole.into();
-        }
-        // SAFETY: the lists have `len` items in all.
-        unsafe {
-            let (joined, mut next) =
-                (self.heap.allocate(1 + len, header(Kind::List, FRESH, len)), 1);
-            for item in lists().flat_map(List::iter) {
-                joined.set_field(next, item);
-                next += 1;
-            }
-            List(joined).into()
-        }
     }
 }

@@ -7,6 +7,7 @@ mod context;
 mod external;
 mod function;
 mod list;
+mod slice;
 mod string;
 mod update;
 

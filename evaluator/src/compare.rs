@@ -17,11 +17,17 @@ impl Evaluator {
     /// `left == right`, for forced values.
     #[inline(always)]
     pub fn equal(&self, left: Value, right: Value) -> Result<bool> {
+        if let Some(right) = right.as_string() {
+            return Ok(
+                left.is(right.into()) || left.as_string().is_some_and(|left| *left == *right)
+            );
+        }
         if left.is_small_int() && right.is_small_int() || left.is_null() || right.is_null() {
             return Ok(left.is(right));
         }
-        if let (Some(left), Some(right)) = (left.as_string(), right.as_string()) {
-            return Ok(*left == *right);
+        // No other object is an empty list.
+        if right.is(List::empty().into()) {
+            return Ok(left.is(right));
         }
         self.equal_otherwise(left, right)
     }

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::code::calls::ADD_ERROR_CONTEXT;
 use crate::{Attrs, Builtin, Evaluator, Symbol, Value, arithmetic};
 
 pub(crate) struct Globals {
@@ -25,7 +26,10 @@ impl Evaluator {
             ("null", Value::NULL),
             ("builtins", self.delay((&BUILTINS).into(), [Value::NULL])),
         ];
-        self.define_builtins(arithmetic::BUILTINS, constants);
+        self.define_builtins(
+            arithmetic::BUILTINS.into_iter().chain([&ADD_ERROR_CONTEXT]),
+            constants,
+        );
         for (name, value) in constants {
             self.define_global(name, value);
         }

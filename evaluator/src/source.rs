@@ -108,7 +108,7 @@ impl Global {
 #[derive(Default)]
 pub(crate) struct Files {
     /// In order of their positions.
-    all: Vec<&'static File>,
+    all: Vec<(Pos, &'static File)>,
     /// The code of those that were loaded with a scope, by the hash of their names and texts.
     scoped: FxHashMap<u64, Vec<&'static Body>>,
 }
@@ -268,7 +268,7 @@ impl Evaluator {
             .borrow()
             .all
             .last()
-            .map_or(1, |last| last.start + last.text.len() as u32 + 1);
+            .map_or(1, |(_, last)| last.start + last.text.len() as u32 + 1);
         if start as usize + text.len() >= u32::MAX as usize {
             return Err(Error::other("cannot load more than 4 GiB of source"));
         }
@@ -282,7 +282,7 @@ impl Evaluator {
         let line_starts = OnceCell::new();
         let file =
             self.arena.own(File { origin, text, program, start, symbols, globals, line_starts });
-        self.files.borrow_mut().all.push(file);
+        self.files.borrow_mut().all.push((Pos(start), file));
 
         if let Some(SyntaxError { mut message, offset, earlier }) = error {
             if let Some(location) = earlier.and_then(|offset| self.locate(file.pos_at(offset))) {
@@ -304,7 +304,7 @@ impl Evaluator {
 
     pub(crate) fn file_of(&self, pos: Pos) -> Option<&'static File> {
         let files = &self.files.borrow().all;
-        files[..files.partition_point(|file| file.start <= pos.0)].last().copied()
+        Some(files[..files.partition_point(|(start, _)| start.0 <= pos.0)].last()?.1)
     }
 
     /// Where a position is.

@@ -24,12 +24,6 @@ pub(crate) static BUILTINS: &[Builtin] = &[
         result.insert(Symbol::SUCCESS, succeeded.into());
         Ok(result.finish(ev))
     }),
-    Builtin::binary("addErrorContext", |ev, context, value| {
-        ev.force(value).or_else(|error| match error.kind() {
-            ErrorKind::Interrupted => Err(error),
-            _ => Err(error.with_context(&*ev.coerce(context, Coercion::IN_PLACE)?)),
-        })
-    }),
     Builtin::binary("seq", |ev, first, second| ev.force(first).and(Ok(second)))
         .forcing(&[(0, None), (1, None)]),
     Builtin::binary("deepSeq", |ev, first, second| ev.force_deeply(first).and(Ok(second))).strict(),

@@ -32,7 +32,7 @@ impl Evaluator {
     pub(crate) fn apply(&self, function: Value, arguments: &[Value], site: Pos) -> Result<Value> {
         if let Some(closure) = function.object_if(Tag::Function)
             && closure.kind() == Kind::Closure
-// SAFETY: a closure has a body.
+            // SAFETY: a closure has a body.
             && usize::from(unsafe { closure.body() }.arity) == arguments.len()
         {
             // SAFETY: both were just checked.
@@ -57,8 +57,11 @@ impl Evaluator {
         self.safe_point().at(site)?;
         // SAFETY: the caller vouches for both, and the frame goes to this body's code.
         let (body, frame) = unsafe { (closure.body(), Frame::new(closure, arguments)) };
+        // This keeps the closure alive meanwhile, and so what its code knows. Its own address would
+        // keep the object before it too.
+        let held = Frame { captures: std::hint::black_box(frame.captures), ..frame };
         self.deeper(|| body.code().run(self, frame))
-            .map_err(|error| error.during(Step::Call(body.pos()), site))
+            .map_err(|error| error.during(Step::Call(held.body().pos()), site))
     }
 
     #[inline(always)]

@@ -17,18 +17,25 @@ pub(crate) struct Binding {
 
 /// `let`, and the variables of `rec`, `with` and `inherit (set)`.
 pub(crate) struct Let {
-    pub bindings: &'static [Binding],
+    /// These may capture one another.
+    pub knotted: &'static [Binding],
+    /// Each of these captures only what comes before it.
+    pub plain: &'static [Binding],
     pub body: Operand,
 }
 
 impl Op for Let {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let mut pending = Pending::default();
-        for binding in self.bindings {
+        for binding in self.knotted {
             // SAFETY: they are filled right after the loop.
             frame.set(binding.slot, unsafe { pending.make(&binding.value, ev, frame) });
         }
         pending.fill(frame);
+        for binding in self.plain {
+            frame.set(binding.slot, binding.value.make(ev, frame));
+        }
         self.body.eval(ev, frame)
     }
 }
@@ -49,6 +56,7 @@ pub(crate) struct Pattern {
 }
 
 impl Op for Pattern {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let set = Operand::Var(Slot::local(0)).eval_attrs(ev, frame, self.pos)?;
         let (mut pending, mut used, mut missing) = (Pending::default(), 0, None);
@@ -108,13 +116,14 @@ pub(crate) struct FromWith {
     pub pos: Pos,
     pub file: &'static File,
     /// Innermost first, each with where the name was in it the last time.
-    pub scopes: &'static [(Slot, Cell<u32>)],
+    pub scopes: &'static [(Operand, Cell<u32>)],
 }
 
 impl Op for FromWith {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
-        for (slot, hint) in self.scopes {
-            let set = Operand::Var(*slot).eval_attrs(ev, frame, self.pos).at(self.pos)?;
+        for (scope, hint) in self.scopes {
+            let set = scope.eval_attrs(ev, frame, self.pos).at(self.pos)?;
             if let Some(value) = set.get_hinted(self.name, hint) {
                 return ev.force(value);
             }
@@ -127,7 +136,9 @@ impl FromWith {
     #[cold]
     #[inline(never)]
     fn undefined(&self, ev: &Evaluator, frame: Frame) -> Error {
-        let sets = self.scopes.iter().filter_map(|&(slot, _)| frame.get(slot).peek()?.as_attrs());
+        // Each is a variable that has just been forced.
+        let sets =
+            self.scopes.iter().filter_map(|(scope, _)| scope.eval(ev, frame).ok()?.as_attrs());
         let sets: Vec<_> = sets.collect();
         let others = sets.iter().flat_map(|set| set.iter()).map(|attr| attr.name).collect();
         let error = self.file.undefined(ev, self.name, others).at(self.pos);

@@ -17,6 +17,7 @@ pub(crate) struct If {
 }
 
 impl Op for If {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         if self.condition.eval_bool(ev, frame, self.pos)? {
             self.then.eval(ev, frame)
@@ -35,6 +36,7 @@ pub(crate) struct Assert {
 }
 
 impl Op for Assert {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         if self.condition.eval_bool(ev, frame, self.pos)? {
             self.body.eval(ev, frame)
@@ -57,6 +59,7 @@ impl Assert {
 pub(crate) struct Not(pub Operand, pub Pos);
 
 impl Op for Not {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         Ok((!self.0.eval_bool(ev, frame, self.1)?).into())
     }
@@ -66,6 +69,7 @@ impl Op for Not {
 pub(crate) struct Logic<const DECISIVE: bool, const RESULT: bool>(pub [Operand; 2], pub Pos);
 
 impl<const DECISIVE: bool, const RESULT: bool> Op for Logic<DECISIVE, RESULT> {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let Self([left, right], pos) = self;
         if left.eval_bool(ev, frame, *pos)? == DECISIVE {
@@ -79,6 +83,7 @@ impl<const DECISIVE: bool, const RESULT: bool> Op for Logic<DECISIVE, RESULT> {
 pub(crate) struct Profiled(pub Code, pub Activity);
 
 impl Op for Profiled {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         ev.profiled(self.1, &|| self.0.run(ev, frame))
     }
@@ -88,6 +93,7 @@ impl Op for Profiled {
 pub(crate) struct CheckStack(pub Code);
 
 impl Op for CheckStack {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         ev.check_stack()?;
         self.0.run(ev, frame)

@@ -1,20 +1,27 @@
 //! Expressions whose values may never be needed. Making one cannot fail and forces nothing.
 
+use super::hot::Captured;
 use super::{Body, Frame, Op, Slot};
 use crate::arithmetic::Operator;
-use crate::heap::object::{FRESH, Kind, Object, header};
-use crate::value::{Shape, Tag};
+use crate::heap::object::{FRESH, Object, header};
+use crate::value::Shape;
 use crate::{Evaluator, Result, Value};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Lazy {
     Var(Slot),
-    /// It is alive for good.
+    /// It is alive for as long as this code can run.
     Constant(Value),
+    Captured(Captured),
     /// A constant in a cell of its own.
     Copy(Value),
     /// A thunk, or a closure if the body takes arguments.
     Closed(&'static Body),
+    /// The same for the usual numbers of captures, which need no loop.
+    Closed1(&'static Body),
+    Closed2(&'static Body),
+    Closed3(&'static Body),
+    Closed4(&'static Body),
     List(&'static &'static [Lazy]),
     Set(&'static SetLiteral),
     Speculation(&'static Speculation),
@@ -28,19 +35,30 @@ pub(crate) struct SetLiteral {
 /// Arithmetic that is cheaper to do than to put off, if its operands turn out to be integers.
 pub(crate) struct Speculation {
     pub operator: Operator,
-    /// Each is a `Var` or a `Constant`.
+    /// Only a `Var` or a `Constant` is looked at.
     pub operands: [Lazy; 2],
     pub otherwise: &'static Body,
 }
 
 impl Lazy {
+    /// A thunk or a closure, which captures its variables at once.
+    pub fn closed(body: &'static Body) -> Self {
+        let kinds = [Self::Closed, Self::Closed1, Self::Closed2, Self::Closed3, Self::Closed4];
+        kinds.get(body.captures.len()).unwrap_or(&kinds[0])(body)
+    }
+
     #[inline(always)]
     pub(super) fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
         match *self {
             Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
+            Self::Captured(variable) => variable.get(),
             Self::Copy(value) => copy(ev, value),
             Self::Closed(body) => close(ev, body, frame),
+            Self::Closed1(body) => close_few::<1>(ev, body, frame),
+            Self::Closed2(body) => close_few::<2>(ev, body, frame),
+            Self::Closed3(body) => close_few::<3>(ev, body, frame),
+            Self::Closed4(body) => close_few::<4>(ev, body, frame),
             Self::List(items) => list(ev, items, frame),
             Self::Set(set) => set.make(ev, frame, 0),
             Self::Speculation(speculation) => speculation.make(ev, frame),
@@ -82,12 +100,14 @@ impl SetLiteral {
 }
 
 impl Op for Lazy {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         ev.force(self.make(ev, frame))
     }
 }
 
 impl Op for SetLiteral {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         Ok(self.make(ev, frame, FRESH))
     }
@@ -97,6 +117,7 @@ impl Op for SetLiteral {
 pub(crate) struct Fresh(pub Lazy);
 
 impl Op for Fresh {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let value = self.0.make(ev, frame);
         // SAFETY: the compiler wraps only functions and lists with items, which are new objects.
@@ -109,17 +130,14 @@ impl Op for Fresh {
 ///
 /// # Safety
 ///
-/// The caller has it [`capture`] its variables before anything is forced.
+/// The body has so many captures, and the caller has it [`capture`] its variables before anything is forced.
 #[inline(always)]
-unsafe fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
-    let (kind, tag) =
-        if body.arity == 0 { (Kind::Thunk, Tag::Thunk) } else { (Kind::Closure, Tag::Function) };
+unsafe fn allocate(ev: &Evaluator, body: &'static Body, captures: usize) -> (Object, Value) {
     // SAFETY: both kinds are a body and its captures, which the caller writes.
     unsafe {
-        let object = ev
-            .heap
-            .allocate(1 + body.captures.len(), header(kind, 0, std::ptr::from_ref(body) as usize));
-        (object, Value::tagged(object, tag))
+        let object =
+            ev.heap.allocate(1 + captures, header(body.kind, 0, std::ptr::from_ref(body) as usize));
+        (object, Value::tagged(object, body.tag))
     }
 }
 
@@ -140,8 +158,23 @@ pub(super) unsafe fn capture(object: Object, body: &Body, frame: Frame) {
 fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
     // SAFETY: it is new, and is filled at once.
     unsafe {
-        let (object, value) = allocate(ev, body);
+        let (object, value) = allocate(ev, body, body.captures.len());
         capture(object, body, frame);
+        value
+    }
+}
+
+#[inline(never)]
+fn close_few<const N: usize>(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
+    // SAFETY: the captures were counted when the code was made. It is new, and is filled at once.
+    unsafe {
+        std::hint::assert_unchecked(body.captures.len() == N);
+        let values: [_; N] = std::array::from_fn(|index| frame.get(body.captures[index].from));
+        let (object, value) = allocate(ev, body, N);
+        values
+            .into_iter()
+            .enumerate()
+            .for_each(|(index, value)| object.set_field(1 + index, value));
         value
     }
 }
@@ -152,7 +185,7 @@ fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
 pub(crate) struct Pending(usize);
 
 impl Pending {
-    /// As [`Lazy::make`], but leaves a closure unfilled.
+    /// As [`Lazy::make`], but leaves a [`Lazy::Closed`] unfilled.
     ///
     /// # Safety
     ///
@@ -162,7 +195,7 @@ impl Pending {
         let Lazy::Closed(body) = *lazy else { return lazy.make(ev, frame) };
         // SAFETY: every object has room for one field, and `fill` will write the captures.
         unsafe {
-            let (object, value) = allocate(ev, body);
+            let (object, value) = allocate(ev, body, body.captures.len());
             object.set_word(1, std::mem::replace(&mut self.0, object.address()));
             value
         }

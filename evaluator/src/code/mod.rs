@@ -9,6 +9,7 @@ mod apply;
 pub(crate) mod bind;
 pub(crate) mod calls;
 pub(crate) mod control;
+pub(crate) mod hot;
 mod lazy;
 pub(crate) mod operators;
 pub(crate) mod sets;
@@ -18,12 +19,14 @@ use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
+use hot::Known;
 pub(crate) use lazy::{Fresh, Lazy, Pending, SetLiteral, Speculation};
 
 use crate::heap::Arena;
-use crate::heap::object::Object;
+use crate::heap::object::{Kind, Object};
 use crate::source::{File, Global};
 use crate::syntax::program::NodeId;
+use crate::value::Tag;
 use crate::{Evaluator, Pos, Result, ResultExt, Value, compile};
 
 /// The most arguments that one body takes at once.
@@ -74,12 +77,17 @@ impl Code {
 }
 
 /// Where a variable lies in a frame.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Slot(u32);
 
 impl Slot {
     pub fn local(index: usize) -> Self {
         Self((index as u32) << 1)
+    }
+
+    /// How many locals a frame must have for this to be one.
+    pub fn locals_needed(self) -> usize {
+        (self.0 as usize >> 1) + 1
     }
 
     pub fn captured(index: usize) -> Self {
@@ -124,9 +132,16 @@ impl Frame {
         unsafe { *self.locals.add(local.0 as usize >> 1) = value }
     }
 
-    fn body(self) -> &'static Body {
+    /// The closure or the thunk that is running.
+    #[inline(always)]
+    fn closure(self) -> Object {
         // SAFETY: code runs only in a frame from `new`, whose captures follow a closure's header.
-        unsafe { Object::at(self.captures as usize - size_of::<Value>()).body() }
+        unsafe { Object::at(self.captures as usize - size_of::<Value>()) }
+    }
+
+    fn body(self) -> &'static Body {
+        // SAFETY: a thunk keeps its kind while it runs.
+        unsafe { self.closure().body() }
     }
 }
 
@@ -134,7 +149,7 @@ impl Frame {
 #[derive(Clone, Copy)]
 pub(crate) enum Operand {
     Var(Slot),
-    /// It is forced, and alive for good.
+    /// It is forced, and alive for as long as this code can run.
     Constant(Value),
     Code(Code),
 }
@@ -163,6 +178,7 @@ impl Operand {
 }
 
 impl Op for Operand {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         self.eval(ev, frame)
     }
@@ -179,16 +195,38 @@ pub(crate) struct Capture {
 pub(crate) struct Body {
     code: Cell<Code>,
     pub captures: &'static [Capture],
+    /// The variables that it need not capture.
+    pub known: Option<&'static Known>,
     pub file: &'static File,
     pub node: NodeId,
     pub arity: u8,
+    /// What the arity makes of its objects, and of their values.
+    kind: Kind,
+    tag: Tag,
 }
 
 impl Body {
     #[inline]
-    pub fn new(file: &'static File, node: NodeId, arity: u8, captures: &'static [Capture]) -> Self {
+    pub fn new(
+        file: &'static File,
+        node: NodeId,
+        arity: u8,
+        captures: &'static [Capture],
+        known: Option<&'static Known>,
+    ) -> Self {
         static UNCOMPILED: Node<Uncompiled> = Node::new(Uncompiled);
-        Self { code: Cell::new(Code::of(&UNCOMPILED)), captures, file, node, arity }
+        let (kind, tag) =
+            if arity == 0 { (Kind::Thunk, Tag::Thunk) } else { (Kind::Closure, Tag::Function) };
+        Self {
+            code: Cell::new(Code::of(&UNCOMPILED)),
+            captures,
+            known,
+            file,
+            node,
+            arity,
+            kind,
+            tag,
+        }
     }
 
     #[inline(always)]
@@ -199,9 +237,7 @@ impl Body {
     /// A thunk of a file's body, with a value for each of its captures.
     pub fn close(&'static self, ev: &Evaluator, values: &[Value]) -> Value {
         assert_eq!(values.len(), self.captures.len());
-        assert!(
-            self.captures.iter().enumerate().all(|(index, it)| it.from.0 == Slot::local(index).0)
-        );
+        assert!(self.captures.iter().enumerate().all(|(index, it)| it.from == Slot::local(index)));
         Lazy::Closed(self)
             .make(ev, Frame { locals: values.as_ptr().cast_mut(), captures: std::ptr::null() })
     }
@@ -216,6 +252,7 @@ impl Body {
 struct Uncompiled;
 
 impl Op for Uncompiled {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let body = frame.body();
         body.code.set(compile::compile(ev, body).map_err(|error| error.at(body.pos()))?);
@@ -232,7 +269,7 @@ pub(crate) fn body_of_file(ev: &Evaluator, file: &'static File) -> &'static Body
             from: Slot::local(index),
         })
         .collect();
-    ev.arena.put(Body::new(file, 0, 0, ev.arena.slice(captures.into_iter())))
+    ev.arena.put(Body::new(file, 0, 0, ev.arena.slice(captures.into_iter()), None))
 }
 
 /// Runs `inner` with room for `N` locals on the native stack, or off it if `N` is zero.
@@ -243,6 +280,7 @@ struct WithLocals<const N: usize> {
 }
 
 impl<const N: usize> Op for WithLocals<N> {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let mut near = [MaybeUninit::<Value>::uninit(); N];
         let mut far = (N == 0).then(|| ev.root_vec());

@@ -8,6 +8,7 @@ use crate::{Coercion, Evaluator, Pos, Result, ResultExt, Str, Value};
 pub(crate) struct Arithmetic<const OPERATOR: usize>(pub [Operand; 2], pub Pos);
 
 impl<const OPERATOR: usize> Op for Arithmetic<OPERATOR> {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let (left, right) = (self.0[0].eval(ev, frame)?, self.0[1].eval(ev, frame)?);
         Operator::ALL[OPERATOR].apply(ev, left, right).at(self.1)
@@ -18,6 +19,7 @@ impl<const OPERATOR: usize> Op for Arithmetic<OPERATOR> {
 pub(crate) struct Equal<const WANTED: bool>(pub [Operand; 2], pub Pos);
 
 impl<const WANTED: bool> Op for Equal<WANTED> {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let (left, right) = (self.0[0].eval(ev, frame)?, self.0[1].eval(ev, frame)?);
         Ok((ev.equal(left, right).at(self.1)? == WANTED).into())
@@ -27,6 +29,7 @@ impl<const WANTED: bool> Op for Equal<WANTED> {
 pub(crate) struct Update(pub [Operand; 2], pub Pos);
 
 impl Op for Update {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let Self([left, right], pos) = self;
         Ok(ev.update(left.eval_attrs(ev, frame, *pos)?, right.eval_attrs(ev, frame, *pos)?).into())
@@ -62,6 +65,7 @@ fn gather<R>(
 pub(crate) struct Concat(pub &'static [Part]);
 
 impl Op for Concat {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         gather(
             ev,
@@ -100,6 +104,7 @@ fn join(
 pub(crate) struct Interpolate(pub &'static [Part]);
 
 impl Op for Interpolate {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         join(ev, frame, None, self.0, Coercion::INTERPOLATION).map(Value::from)
     }
@@ -108,6 +113,7 @@ impl Op for Interpolate {
 pub(crate) struct InterpolatePath(pub &'static [Part], pub Pos);
 
 impl Op for InterpolatePath {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         ev.extended_path(join(ev, frame, None, self.0, Coercion::IN_PLACE)?).at(self.1)
     }
@@ -120,6 +126,7 @@ pub(crate) struct Add {
 }
 
 impl Op for Add {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let mut sum = self.first.eval(ev, frame)?;
         for (index, (operand, pos)) in self.rest.iter().enumerate() {
@@ -143,6 +150,7 @@ impl Op for Add {
 pub(crate) struct Position(pub Pos);
 
 impl Op for Position {
+    #[inline]
     fn run(&self, ev: &Evaluator, _: Frame) -> Result<Value> {
         Ok(ev.position_value(self.0))
     }

@@ -16,6 +16,14 @@ pub(crate) struct Key {
     pub hint: Cell<u32>,
 }
 
+impl Key {
+    /// The attribute of a forced value, if that is a set which has it.
+    #[inline(always)]
+    fn find(&self, value: Value) -> Option<Value> {
+        value.as_attrs()?.get_hinted(self.name, &self.hint)
+    }
+}
+
 pub(crate) enum Step {
     Fixed(Key),
     Computed(Operand),
@@ -29,12 +37,40 @@ pub(crate) struct SelectOne {
 }
 
 impl Op for SelectOne {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let set = self.subject.eval_attrs(ev, frame, self.pos)?;
         match set.get_hinted(self.key.name, &self.key.hint) {
             Some(value) => ev.force(value),
             None => Err(ev.missing_attribute(set, &ev.name(self.key.name)).at(self.pos)),
         }
+    }
+}
+
+/// `subject.name or default`.
+pub(crate) struct SelectOneOr {
+    pub subject: Operand,
+    pub key: Key,
+    pub default: Operand,
+}
+
+impl Op for SelectOneOr {
+    #[inline]
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        match self.key.find(self.subject.eval(ev, frame)?) {
+            Some(value) => ev.force(value),
+            None => self.default.eval(ev, frame),
+        }
+    }
+}
+
+/// `subject ? name`.
+pub(crate) struct HasOne(pub Operand, pub Key);
+
+impl Op for HasOne {
+    #[inline]
+    fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
+        Ok(self.1.find(self.0.eval(ev, frame)?).is_some().into())
     }
 }
 
@@ -61,10 +97,7 @@ impl AttrPath {
             let (found, name) = match step {
                 Step::Fixed(key) => {
                     value = ev.force(value)?;
-                    (
-                        value.as_attrs().and_then(|set| set.get_hinted(key.name, &key.hint)),
-                        Ok(key.name),
-                    )
+                    (key.find(value), Ok(key.name))
                 }
                 Step::Computed(name) => {
                     if SET_FIRST {
@@ -87,6 +120,7 @@ impl AttrPath {
 pub(crate) struct Select(pub AttrPath);
 
 impl Op for Select {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         match self.0.follow::<false>(ev, frame)? {
             Ok(value) => ev.force(value),
@@ -103,6 +137,7 @@ impl Op for Select {
 pub(crate) struct SelectOr(pub AttrPath, pub Operand);
 
 impl Op for SelectOr {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         match self.0.follow::<false>(ev, frame)? {
             Ok(value) => ev.force(value),
@@ -114,6 +149,7 @@ impl Op for SelectOr {
 pub(crate) struct HasAttr(pub AttrPath);
 
 impl Op for HasAttr {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         Ok(self.0.follow::<true>(ev, frame)?.is_ok().into())
     }
@@ -132,6 +168,7 @@ pub(crate) struct WithComputed {
 }
 
 impl Op for WithComputed {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let fixed = self.fixed.eval_attrs(ev, frame, Pos::NONE)?;
         if let [only] = self.computed {
@@ -185,6 +222,7 @@ pub(crate) struct WithOverrides {
 }
 
 impl Op for WithOverrides {
+    #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         let set = self.fixed.eval_attrs(ev, frame, self.pos)?;
         let mut thunks = ev.root_vec();

@@ -60,11 +60,13 @@ impl Evaluator {
     /// `thunk` is an `Apply`.
     #[inline(never)]
     unsafe fn run_application(&self, thunk: Object) -> Result<Value> {
-        let count = thunk.payload() - 1;
-        // SAFETY: it holds the function and then `count` arguments, of which there is at least one.
-        let field = |index: usize| unsafe { thunk.field(1 + index.min(count)) };
-        let arguments: [_; 4] = std::array::from_fn(|index| field(1 + index));
-        self.call(field(0), &arguments[..count])
+        // SAFETY: it holds the function and then its arguments, which the payload counts too.
+        let field = |index: usize| unsafe { thunk.field(1 + index) };
+        match thunk.payload() - 1 {
+            1 => self.call(field(0), &[field(1)]),
+            2 => self.call(field(0), &[field(1), field(2)]),
+            count => self.call(field(0), &[field(1), field(2), field(3), field(count)][..count]),
+        }
     }
 }
 

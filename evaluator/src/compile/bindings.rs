@@ -5,10 +5,39 @@ use std::cell::Cell;
 use super::Compiler;
 use crate::code::bind::{Binding, Formal, Let, Pattern};
 use crate::code::sets::{Computed, WithComputed, WithOverrides};
-use crate::code::{Lazy, Operand, SetLiteral};
+use crate::code::{Lazy, Operand, SetLiteral, Slot};
 use crate::syntax::program::{ELLIPSIS, FIXED, INHERITED, Kind, NONE, NodeId};
 use crate::value::Shape;
 use crate::{Attrs, Result, Symbol};
+
+/// A `let` with more variables than this gets a thunk for each, whether it is read or not.
+const FEW: usize = 64;
+
+/// A variable that needs a slot of its own.
+struct Planned {
+    binder: NodeId,
+    slot: Slot,
+    value: Option<Lazy>,
+    /// It must keep its place, since a variable that is no thunk may be made of it.
+    is_early: bool,
+}
+
+/// Takes out the variables that can be made one by one after the others, and gives them in order.
+fn untangle(planned: &mut Vec<Planned>) -> Vec<Planned> {
+    let captures = |one: &Planned, slot| matches!(one.value, Some(Lazy::Closed(body)) if body.captures.iter().any(|it| it.from == slot));
+    let mut plain = Vec::new();
+    while let Some(index) = planned
+        .iter()
+        .position(|one| !one.is_early && !planned.iter().any(|other| captures(other, one.slot)))
+    {
+        let mut one = planned.remove(index);
+        if let Some(Lazy::Closed(body)) = one.value {
+            one.value = Some(Lazy::closed(body));
+        }
+        plain.insert(0, one);
+    }
+    plain
+}
 
 impl Compiler<'_> {
     /// The `Name` children of a node, in order of their symbols.
@@ -28,13 +57,17 @@ impl Compiler<'_> {
         if node.kind == Kind::Name { node.b } else { binder + 1 }
     }
 
-    /// Gives slots to variables that may refer to one another.
+    /// Gives slots to variables that may refer to one another, and compiles `body` among them.
     ///
     /// One that is only another name for an earlier one shares its slot. That saves a copy, and
     /// makes the two the same function where Nix does.
-    fn bind(&mut self, binders: &[NodeId]) -> Result<&'static [Binding]> {
-        binders.iter().for_each(|&binder| self.scratch.variables[binder as usize].is_ready = false);
-        let mut planned = Vec::new();
+    fn bind(
+        &mut self,
+        binders: &[NodeId],
+        body: impl FnOnce(&mut Self) -> Result<Operand>,
+    ) -> Result<Operand> {
+        binders.iter().for_each(|&binder| self.variable(binder).is_ready = false);
+        let mut planned = Vec::with_capacity(binders.len());
         for &binder in binders {
             if self.constant_variable(binder).is_some() {
                 continue;
@@ -42,17 +75,47 @@ impl Compiler<'_> {
             let slot = match self.cheap(self.definition(binder))? {
                 Some(Lazy::Var(slot)) => slot,
                 value => {
-                    let slot = self.new_local();
-                    planned.push((binder, slot, value));
+                    let slot = self.reserve_local();
+                    planned.push(Planned { binder, slot, value, is_early: false });
                     slot
                 }
             };
             self.place(binder, slot);
         }
-        Ok(self.ev.arena.slice(planned.into_iter().map(|(binder, slot, value)| Binding {
-            slot,
-            value: value.unwrap_or_else(|| self.closed(self.definition(binder))),
-        })))
+        for Planned { binder, value, is_early, .. } in &mut planned {
+            let id = self.definition(*binder);
+            // Another name for a later variable is a cell of its own.
+            let may_stand_in = value.is_none() && self.program.node(id).kind != Kind::Var;
+            let variable = self.variable(*binder);
+            variable.definition = may_stand_in.then_some(id);
+            variable.is_read |= binders.len() > FEW;
+            *is_early = variable.is_read;
+        }
+        let body = body(self)?;
+        self.close_what_is_read(&mut planned);
+        let plain = untangle(&mut planned);
+        let [knotted, plain] = [planned, plain].map(|planned| {
+            self.ev.arena.slice(planned.into_iter().map(|Planned { slot, value, .. }| Binding {
+                slot: self.use_local(slot),
+                value: value.expect("what is read has been closed"),
+            }))
+        });
+        Ok(self.within(knotted, plain, body))
+    }
+
+    /// Gives a thunk to each variable that is read and has no value yet, and drops the unread.
+    fn close_what_is_read(&mut self, planned: &mut Vec<Planned>) {
+        // Each thunk may read further variables.
+        let mut is_growing = true;
+        while std::mem::take(&mut is_growing) {
+            for Planned { binder, value, .. } in &mut *planned {
+                if value.is_none() && self.variable(*binder).is_read {
+                    *value = Some(Lazy::Closed(self.closed(self.definition(*binder))));
+                    is_growing = true;
+                }
+            }
+        }
+        planned.retain(|it| self.variable(it.binder).is_read);
     }
 
     /// As [`bind`](Self::bind), but each gets a slot and a thunk of its own, so that both can be
@@ -76,19 +139,22 @@ impl Compiler<'_> {
         self.program.node(binder).flags & INHERITED != 0
     }
 
-    fn within(&self, bindings: &'static [Binding], body: Operand) -> Operand {
-        if bindings.is_empty() { body } else { self.op(Let { bindings, body }) }
+    fn within(
+        &self,
+        knotted: &'static [Binding],
+        plain: &'static [Binding],
+        body: Operand,
+    ) -> Operand {
+        if knotted.len() + plain.len() == 0 { body } else { self.op(Let { knotted, plain, body }) }
     }
 
     pub(super) fn with(&mut self, id: NodeId) -> Result<Operand> {
-        let bindings = self.bind(&[id])?;
-        let body = self.strict(self.program.after(id + 1))?;
-        Ok(self.within(bindings, body))
+        self.bind(&[id], |this| this.strict(this.program.after(id + 1)))
     }
 
     pub(super) fn pattern(&mut self, id: NodeId) -> Result<Operand> {
         let (program, names) = (self.program, self.names_in_order(id));
-        names.iter().for_each(|&name| self.scratch.variables[name as usize].is_ready = false);
+        names.iter().for_each(|&name| self.variable(name).is_ready = false);
         let mut cheap_defaults = Vec::with_capacity(names.len());
         for &name in &names {
             let default = program.node(name).b;
@@ -99,7 +165,8 @@ impl Compiler<'_> {
         let formals =
             self.ev.arena.slice(names.into_iter().zip(cheap_defaults).map(|(name, cheap)| {
                 let written = program.node(name).b;
-                let default = cheap.or_else(|| (written != NONE).then(|| self.closed(written)));
+                let default =
+                    cheap.or_else(|| (written != NONE).then(|| Lazy::Closed(self.closed(written))));
                 Formal { name: self.symbol(name), hint: Cell::new(0), default }
             }));
         let body = self.strict(program.last_child(id))?;
@@ -110,35 +177,49 @@ impl Compiler<'_> {
     pub(super) fn set_or_let(&mut self, id: NodeId) -> Result<Operand> {
         let (program, kind, names) =
             (self.program, self.program.node(id).kind, self.names_in_order(id));
-        let of_kind =
-            |kind| program.children(id).filter(move |&child| program.node(child).kind == kind);
-        let mut binders: Vec<_> = of_kind(Kind::Source).collect();
+        let is_source = |&child: &NodeId| program.node(child).kind == Kind::Source;
+        let mut binders: Vec<_> = program.children(id).filter(is_source).collect();
         if kind != Kind::Attrs {
             binders.extend(&names);
         }
         let is_overridable =
             kind == Kind::Rec && names.iter().any(|&name| program.node(name).flags & FIXED == 0);
-        let bindings =
-            if is_overridable { self.bind_overridable(&binders)? } else { self.bind(&binders)? };
         if kind == Kind::Let {
-            let body = self.strict(program.last_child(id))?;
-            return Ok(self.within(bindings, body));
+            if self.is_eager && binders.len() <= FEW {
+                self.count_mentions(id);
+            }
+            return self.bind(&binders, |this| this.strict(program.last_child(id)));
         }
+        if !is_overridable {
+            return self.bind(&binders, |this| {
+                let fixed = this.fixed_attrs(kind, &names)?;
+                this.with_computed(id, fixed)
+            });
+        }
+        let bindings = self.bind_overridable(&binders)?;
+        let fixed = self.fixed_attrs(kind, &names)?;
+        let fixed = self.overridden(id, fixed, &names, binders);
+        let set = self.with_computed(id, fixed)?;
+        Ok(self.within(bindings, &[], set))
+    }
 
-        let mut set = Operand::Constant(Attrs::empty().into());
-        if !names.is_empty() {
-            let literal = self.set_literal(&names, |this, name| match kind {
-                Kind::Attrs => this.lazy(program.node(name).b),
-                _ => Ok(this
-                    .constant_variable(name)
-                    .map_or(Lazy::Var(this.variable(name).slot), Lazy::Constant)),
-            })?;
-            set = self.op(literal);
+    fn fixed_attrs(&mut self, kind: Kind, names: &[NodeId]) -> Result<Operand> {
+        if names.is_empty() {
+            return Ok(Operand::Constant(Attrs::empty().into()));
         }
-        if is_overridable {
-            set = self.overridden(id, set, &names, binders);
-        }
-        let mut dynamics = of_kind(Kind::Dynamic);
+        let literal = self.set_literal(names, |this, name| match kind {
+            Kind::Attrs => this.lazy(this.program.node(name).b),
+            _ => Ok(this
+                .constant_variable(name)
+                .map_or_else(|| Lazy::Var(this.read(name)), Lazy::Constant)),
+        })?;
+        Ok(self.op(literal))
+    }
+
+    fn with_computed(&mut self, id: NodeId, fixed: Operand) -> Result<Operand> {
+        let program = self.program;
+        let mut dynamics =
+            program.children(id).filter(|&child| program.node(child).kind == Kind::Dynamic);
         let computed = self.ev.arena.try_slice(dynamics.clone().count(), |_| {
             let dynamic = dynamics.next().unwrap_or(id);
             let [name, value] = program.operands(dynamic);
@@ -148,27 +229,21 @@ impl Compiler<'_> {
                 pos: self.file.pos(dynamic),
             })
         })?;
-        if !computed.is_empty() {
-            set = self.op(WithComputed { fixed: set, computed });
-        }
-        Ok(self.within(bindings, set))
+        Ok(if computed.is_empty() { fixed } else { self.op(WithComputed { fixed, computed }) })
     }
 
     fn overridden(
-        &self,
+        &mut self,
         id: NodeId,
         fixed: Operand,
         names: &[NodeId],
         mut binders: Vec<NodeId>,
     ) -> Operand {
-        let (arena, slot) = (&self.ev.arena, |binder| self.variable(binder).slot);
+        let arena = &self.ev.arena;
         binders.retain(|&binder| !self.is_inherited(binder));
-        self.op(WithOverrides {
-            fixed,
-            variables: arena.slice(names.iter().map(|&name| (self.symbol(name), slot(name)))),
-            thunks: arena.slice(binders.into_iter().map(slot)),
-            pos: self.file.pos(id),
-        })
+        let variables = arena.slice(names.iter().map(|&name| (self.symbol(name), self.read(name))));
+        let thunks = arena.slice(binders.into_iter().map(|binder| self.read(binder)));
+        self.op(WithOverrides { fixed, variables, thunks, pos: self.file.pos(id) })
     }
 
     pub(super) fn set_literal(

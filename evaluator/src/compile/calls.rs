@@ -2,7 +2,7 @@
 
 use super::Compiler;
 use crate::arithmetic::Operator;
-use crate::code::calls::{Call, CallBuiltin};
+use crate::code::calls::{ADD_ERROR_CONTEXT, Call, CallBuiltin, InContext};
 use crate::code::operators::Arithmetic;
 use crate::code::{Lazy, Operand};
 use crate::syntax::program::NodeId;
@@ -27,11 +27,22 @@ impl Compiler<'_> {
         {
             Some(builtin) => {
                 left -= builtin.arity();
-                match builtin.arity() {
-                    1 => self.call_builtin::<1>(builtin, &mut next, pos)?,
-                    2 => self.call_builtin::<2>(builtin, &mut next, pos)?,
-                    3 => self.call_builtin::<3>(builtin, &mut next, pos)?,
-                    _ => self.call_builtin::<4>(builtin, &mut next, pos)?,
+                let next = &mut next;
+                match (builtin.arity(), builtin.forcing.len()) {
+                    _ if std::ptr::eq(builtin, &ADD_ERROR_CONTEXT) => {
+                        let [context, value] = self.take(next);
+                        let (context, value) = (self.lazy(context)?, self.strict(value)?);
+                        self.op(InContext { context, value, pos })
+                    }
+                    (1, 0) => self.call_builtin::<1, 0>(builtin, next, pos)?,
+                    (1, _) => self.call_builtin::<1, 1>(builtin, next, pos)?,
+                    (2, 0) => self.call_builtin::<2, 0>(builtin, next, pos)?,
+                    (2, 1) => self.call_builtin::<2, 1>(builtin, next, pos)?,
+                    (2, _) => self.call_builtin::<2, 2>(builtin, next, pos)?,
+                    (3, 0) => self.call_builtin::<3, 0>(builtin, next, pos)?,
+                    (3, 1) => self.call_builtin::<3, 1>(builtin, next, pos)?,
+                    (3, _) => self.call_builtin::<3, 2>(builtin, next, pos)?,
+                    _ => self.call_builtin::<4, 0>(builtin, next, pos)?,
                 }
             }
             None => self.strict(id + 1)?,
@@ -61,7 +72,8 @@ impl Compiler<'_> {
     }
 
     fn known_builtin(&self, id: NodeId) -> Option<&'static Builtin> {
-        let value = self.constant_use(id).or_else(|| self.constant(id));
+        let value =
+            self.constant_use(id).or_else(|| self.constant(id)).or_else(|| self.known_value(id));
         let View::Function(function) = value?.view() else { return None };
         function.as_builtin()
     }
@@ -83,19 +95,24 @@ impl Compiler<'_> {
         Ok(self.op(Call { function, arguments, pos }))
     }
 
-    fn call_builtin<const N: usize>(
+    fn call_builtin<const N: usize, const FORCED: usize>(
         &mut self,
         builtin: &'static Builtin,
         next: &mut NodeId,
         pos: Pos,
     ) -> Result<Operand> {
-        let (ids, forcing) = (self.take::<N>(next), builtin.forcing);
-        let forced =
-            self.ev.arena.try_slice(forcing.len(), |index| self.strict(ids[forcing[index].0]))?;
-        let mut arguments = [Lazy::Constant(Value::NULL); N];
-        for index in (0..N).filter(|&index| forcing.iter().all(|forced| forced.0 != index)) {
-            arguments[index] = self.lazy(ids[index])?;
+        let (ids, forcing) = (self.take::<N>(next), &builtin.forcing[..FORCED]);
+        let others = (0..N).filter(|&place| forcing.iter().all(|forced| forced.0 != place));
+        let order = forcing.iter().map(|forced| forced.0).chain(others);
+        let (mut places, mut lazy) = ([0; N], [Lazy::Constant(Value::NULL); N]);
+        let mut forced = [Operand::Constant(Value::NULL); FORCED];
+        for (index, place) in order.enumerate() {
+            places[index] = place as u8;
+            match forced.get_mut(index) {
+                Some(forced) => *forced = self.strict(ids[place])?,
+                None => lazy[index] = self.lazy(ids[place])?,
+            }
         }
-        Ok(self.op(CallBuiltin { builtin, forced, arguments, pos }))
+        Ok(self.op(CallBuiltin { builtin, places, forced, lazy, pos }))
     }
 }

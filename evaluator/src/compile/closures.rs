@@ -13,29 +13,30 @@ const SMALL: u32 = 24;
 
 impl Compiler<'_> {
     pub(super) fn lazy(&mut self, id: NodeId) -> Result<Lazy> {
-        Ok(match self.cheap(id)? {
-            Some(lazy) => lazy,
-            None => self.closed(id),
-        })
+        let id = self.stand_in(id).unwrap_or(id);
+        self.depth += 1;
+        let cheap = self.cheap(id)?;
+        self.depth -= 1;
+        Ok(cheap.unwrap_or_else(|| Lazy::closed(self.closed(id))))
     }
 
-    /// A thunk, or the function itself if `id` is one.
-    pub(super) fn closed(&mut self, id: NodeId) -> Lazy {
+    /// The body of a thunk, or of the function itself if `id` is one.
+    pub(super) fn closed(&mut self, id: NodeId) -> &'static Body {
         match self.program.node(id).kind {
             Kind::Lambda | Kind::Pattern if self.is_eager => self.function(id),
-            _ => Lazy::Closed(self.body(id, 0)),
+            _ => self.body(id, 0),
         }
     }
 
-    pub(super) fn function(&mut self, id: NodeId) -> Lazy {
+    pub(super) fn function(&mut self, id: NodeId) -> &'static Body {
         let nodes = self.program.nodes[id as usize..].iter().take(MAX_ARITY);
         let arity = nodes.take_while(|node| node.kind == Kind::Lambda).count().max(1);
-        Lazy::Closed(self.body(id, arity as u8))
+        self.body(id, arity as u8)
     }
 
     /// An uncompiled body that captures the variables which `id` takes from outside.
     pub(super) fn body(&mut self, id: NodeId, arity: u8) -> &'static Body {
-        self.scratch.searches = self.scratch.searches.wrapping_add(1).max(1);
+        self.scratch.searches += 1;
         self.scratch.captures.clear();
         let (mut next, end) = (id, self.program.after(id));
         while next < end {
@@ -54,14 +55,16 @@ impl Compiler<'_> {
                 },
                 _ => continue,
             };
-            let variable = self.variable(binder);
-            if variable.met_by != self.scratch.searches && self.constant_use(at).is_none() {
-                self.scratch.variables[binder as usize].met_by = self.scratch.searches;
-                self.scratch.captures.push(Capture { binder, from: variable.slot });
+            // One that has no place in this frame is a constant, or is known to the new body too.
+            let (search, variable) = (self.scratch.searches, self.scratch.variable(binder));
+            if variable.is_some_and(|it| it.met_by != search) && self.constant_use(at).is_none() {
+                self.variable(binder).met_by = search;
+                let from = self.read(binder);
+                self.scratch.captures.push(Capture { binder, from });
             }
         }
         let captures = self.ev.arena.slice(self.scratch.captures.iter().copied());
-        self.ev.arena.put(Body::new(self.file, id, arity, captures))
+        self.ev.arena.put(Body::new(self.file, id, arity, captures, self.known))
     }
 
     /// A variable or a constant.
@@ -69,14 +72,17 @@ impl Compiler<'_> {
         let (ev, node) = (self.ev, self.program.node(id));
         let constant = match node.kind {
             Kind::Var => {
-                let variable = self.variable(node.a);
-                let slot = variable.is_ready.then_some(Lazy::Var(variable.slot));
-                return Ok(self.constant_use(id).map(Lazy::Constant).or(slot));
+                return Ok(self.constant_use(id).map(Lazy::Constant).or_else(|| self.cell(node.a)));
             }
             Kind::Free if let Global::Scoped = self.file.globals[node.a as usize] => {
-                return Ok(Some(Lazy::Var(self.variable(self.file.scoped_binder(node.a)).slot)));
+                return Ok(self.cell(self.file.scoped_binder(node.a)));
             }
-            Kind::Select => return Ok(self.constant(id).map(Lazy::Copy)),
+            Kind::Free if let Global::FromWith = self.file.globals[node.a as usize] => {
+                return Ok(self.known_value(id).map(Lazy::Copy));
+            }
+            Kind::Select => {
+                return Ok(self.constant(id).or_else(|| self.known_value(id)).map(Lazy::Copy));
+            }
             Kind::Int => Value::small_int(node.bits() as i64)
                 .unwrap_or_else(|| ev.constant_number(object::Kind::BigInt, node.bits())),
             Kind::Float => ev.constant_number(object::Kind::Float, node.bits()),
@@ -88,6 +94,16 @@ impl Compiler<'_> {
             _ => return Ok(self.constant(id).map(Lazy::Constant)),
         };
         Ok(Some(Lazy::Constant(constant)))
+    }
+
+    /// A variable, unless it is not ready.
+    fn cell(&mut self, binder: NodeId) -> Option<Lazy> {
+        if let Some(variable) = self.scratch.variable(binder) {
+            return variable.is_ready.then(|| Lazy::Var(self.read(binder)));
+        }
+        let captured = self.known?.variable(binder)?;
+        let cell = captured.get().settled();
+        Some(if cell.is_thunk() { Lazy::Captured(captured) } else { Lazy::Constant(cell) })
     }
 
     /// The value of a global, of `builtins.name`, or of an empty list or set.
@@ -176,7 +192,10 @@ impl Compiler<'_> {
         let node = self.program.node(id);
         match node.kind {
             Kind::Int | Kind::Float | Kind::String => true,
-            Kind::Var => self.constant_variable(node.a).is_some() || self.variable(node.a).is_ready,
+            Kind::Var => {
+                self.scratch.variable(node.a).is_none_or(|variable| variable.is_ready)
+                    || self.constant_variable(node.a).is_some()
+            }
             _ => self.constant(id).is_some(),
         }
     }
@@ -193,8 +212,9 @@ impl Compiler<'_> {
         if !operands.into_iter().all(may_be_int) {
             return Ok(None);
         }
+        let otherwise = self.body(id, 0);
         let operands = [self.lazy(operands[0])?, self.lazy(operands[1])?];
-        let speculation = Speculation { operator, operands, otherwise: self.body(id, 0) };
+        let speculation = Speculation { operator, operands, otherwise };
         Ok(Some(Lazy::Speculation(self.ev.arena.put(speculation))))
     }
 }

@@ -7,44 +7,34 @@
 mod bindings;
 mod calls;
 mod closures;
+mod known;
+mod variables;
 
 use std::cell::Cell;
 
+pub(crate) use variables::Scratch;
+
 use crate::code::bind::FromWith;
 use crate::code::control::{Assert, CheckStack, If, Logic, Not, Profiled};
+use crate::code::hot::{Known, Watch};
 use crate::code::operators::{
     Add, Concat, Equal, Interpolate, InterpolatePath, Part, Position, Update,
 };
-use crate::code::sets::{AttrPath, HasAttr, Key, Select, SelectOne, SelectOr, Step};
-use crate::code::{Body, Capture, Code, Fresh, Lazy, Op, Operand, Slot, with_locals};
+use crate::code::sets::{
+    AttrPath, HasAttr, HasOne, Key, Select, SelectOne, SelectOneOr, SelectOr, Step,
+};
+use crate::code::{Body, Code, Fresh, Lazy, Op, Operand, Slot, with_locals};
 use crate::profile::Activity;
 use crate::source::File;
 use crate::syntax::program::{Kind, NodeId};
 use crate::{Evaluator, Observed, Program, Result, Str};
 
-/// What is known of a variable in the body being compiled.
-#[derive(Clone, Copy, Default)]
-struct Variable {
-    slot: Slot,
-    /// Its slot is set by the time that the code being compiled runs.
-    is_ready: bool,
-    /// The search for captures that met it last.
-    met_by: u32,
-}
-
-/// Memory that is reused from one body to the next.
-#[derive(Default)]
-pub(crate) struct Scratch {
-    /// By the node that binds each.
-    variables: Vec<Variable>,
-    searches: u32,
-    captures: Vec<Capture>,
-}
-
 struct Compiler<'a> {
     ev: &'a Evaluator,
     file: &'static File,
     program: &'static Program,
+    /// The variables that the code takes for granted.
+    known: Option<&'static Known>,
     scratch: &'a mut Scratch,
     /// How many locals are in use here, and the most that ever were.
     locals: usize,
@@ -57,16 +47,24 @@ struct Compiler<'a> {
 pub(crate) fn compile(ev: &Evaluator, body: &Body) -> Result<Code> {
     let (file, arity) = (body.file, usize::from(body.arity));
     let scratch = &mut *ev.compile_scratch.borrow_mut();
-    let binders = file.program.nodes.len() + file.program.free.len();
-    if scratch.variables.len() < binders {
-        scratch.variables.resize(binders, Variable::default());
-    }
+    scratch.reset(&file.program);
     let is_eager = ev.options.observed < Observed::Thunks;
-    let program = &file.program;
-    let mut compiler =
-        Compiler { ev, file, program, scratch, locals: 0, most_locals: 0, depth: 0, is_eager };
-    for (index, capture) in body.captures.iter().enumerate() {
-        compiler.place(capture.binder, Slot::captured(index));
+    let (program, known) = (&file.program, body.known);
+    let mut compiler = Compiler {
+        ev,
+        file,
+        program,
+        known,
+        scratch,
+        locals: 0,
+        most_locals: 0,
+        depth: 0,
+        is_eager,
+    };
+    if !body.is_specialised() {
+        for (index, capture) in body.captures.iter().enumerate() {
+            compiler.place(capture.binder, Slot::captured(index));
+        }
     }
     for parameter in body.node..body.node + arity as u32 {
         let slot = compiler.new_local();
@@ -76,10 +74,13 @@ pub(crate) fn compile(ev: &Evaluator, body: &Body) -> Result<Code> {
         Kind::Pattern if arity > 0 => compiler.pattern(body.node)?,
         _ => compiler.strict(body.node + arity as u32)?,
     };
-    let code = with_locals(&ev.arena, arity, compiler.most_locals, compiler.code(inner));
+    let mut code = with_locals(&ev.arena, arity, compiler.most_locals, compiler.code(inner));
     if ev.is_profiled() {
         let activity = if arity == 0 { Activity::Thunk } else { Activity::Function };
-        return Ok(Code::new(&ev.arena, Profiled(code, activity(body.pos()))));
+        code = Code::new(&ev.arena, Profiled(code, activity(body.pos())));
+    }
+    if is_eager && arity > 0 && !body.captures.is_empty() && !body.is_specialised() {
+        code = Code::new(&ev.arena, Watch::new(ev, code));
     }
     Ok(code)
 }
@@ -87,6 +88,12 @@ pub(crate) fn compile(ev: &Evaluator, body: &Body) -> Result<Code> {
 impl Compiler<'_> {
     /// Compiles an expression whose value is needed at once.
     fn strict(&mut self, id: NodeId) -> Result<Operand> {
+        if let Some(value) = self.known_value(id) {
+            return Ok(Operand::Constant(value));
+        }
+        if let Some(definition) = self.stand_in(id) {
+            return self.strict(definition);
+        }
         match self.immediate(id)? {
             Some(Lazy::Var(slot)) => return Ok(Operand::Var(slot)),
             Some(Lazy::Constant(value) | Lazy::Copy(value)) if !value.is_thunk() => {
@@ -107,12 +114,12 @@ impl Compiler<'_> {
     }
 
     fn compound(&mut self, id: NodeId) -> Result<Operand> {
-        let (ev, program, file) = (self.ev, self.program, self.file);
+        let (program, file) = (self.program, self.file);
         let (node, pos) = (program.node(id), file.pos(id));
         Ok(match node.kind {
             Kind::Free => {
-                let scope = |var| (self.variable(program.node(var).a).slot, Cell::new(0));
-                let scopes = ev.arena.slice((id + 1..node.b).map(scope));
+                let scopes =
+                    self.each_child(id, |this, var| Ok((this.strict(var)?, Cell::new(0))))?;
                 self.op(FromWith {
                     name: file.symbol(program.free[node.a as usize].name),
                     pos,
@@ -130,7 +137,7 @@ impl Compiler<'_> {
                 self.op(Fresh(list))
             }
             Kind::Lambda | Kind::Pattern => {
-                let function = self.function(id);
+                let function = Lazy::closed(self.function(id));
                 self.op(Fresh(function))
             }
             Kind::If => {
@@ -160,8 +167,16 @@ impl Compiler<'_> {
         let (node, pos, subject) = (program.node(id), file.pos(id), self.strict(id + 1)?);
         let key = |step| Key { name: file.symbol(program.node(step).a), hint: Cell::new(0) };
         let mut next = program.after(id + 1);
-        if node.kind == Kind::Select && program.node(next).kind == Kind::Key && next + 1 == node.b {
-            return Ok(self.op(SelectOne { subject, key: key(next), pos }));
+        if node.a == 1 && program.node(next).kind == Kind::Key {
+            let key = key(next);
+            return Ok(match node.kind {
+                Kind::HasAttr => self.op(HasOne(subject, key)),
+                _ if next + 1 == node.b => self.op(SelectOne { subject, key, pos }),
+                _ => {
+                    let default = self.strict(next + 1)?;
+                    self.op(SelectOneOr { subject, key, default })
+                }
+            });
         }
         let steps = self.ev.arena.try_slice(node.a as usize, |_| {
             let step = next;
@@ -276,19 +291,5 @@ impl Compiler<'_> {
             Operand::Code(code) => code,
             simple => Code::new(&self.ev.arena, simple),
         }
-    }
-
-    fn variable(&self, binder: NodeId) -> Variable {
-        self.scratch.variables[binder as usize]
-    }
-
-    fn place(&mut self, binder: NodeId, slot: Slot) {
-        self.scratch.variables[binder as usize] = Variable { slot, is_ready: true, met_by: 0 };
-    }
-
-    fn new_local(&mut self) -> Slot {
-        self.locals += 1;
-        self.most_locals = self.most_locals.max(self.locals);
-        Slot::local(self.locals - 1)
     }
 }

@@ -118,6 +118,12 @@ impl<'s> Marker<'s> {
             }
             _ => {}
         }
+        if matches!(object.kind(), Kind::Thunk | Kind::Closure)
+            // SAFETY: these kinds have a body.
+            && let Some(known) = unsafe { object.body() }.known
+        {
+            known.closures().for_each(|closure| self.note(Field(closure.cast_mut())));
+        }
         // SAFETY: these are its fields.
         fields.for_each(|index| self.note(unsafe { Field::of(object, index) }));
     }

@@ -12,6 +12,7 @@ use crate::poll::Poll;
 use crate::profile::Profiler;
 use crate::source::Files;
 use crate::symbol::Symbols;
+use crate::value::Shapes;
 use crate::{
     Attrs, Census, Dependency, Dialect, Error, Path, Pos, Result, Root, RootVec, Str, Value,
     census, compile, stack,
@@ -133,6 +134,7 @@ pub struct Evaluator {
     pub(crate) stack: Range<usize>,
     pub(crate) options: Options,
     pub(crate) symbols: RefCell<Symbols>,
+    pub(crate) shapes: RefCell<Shapes>,
     pub(crate) census: census::Schedule,
     pub(crate) globals: RefCell<Globals>,
     pub(crate) files: RefCell<Files>,
@@ -195,6 +197,7 @@ impl Evaluator {
             stack: stack.start + STACK_RESERVE..stack.end,
             options,
             symbols: RefCell::new(Symbols::new(&arena, heap.root_vec())),
+            shapes: RefCell::default(),
             census: census::Schedule::new(stress.is_some()),
             globals: RefCell::default(),
             files: RefCell::default(),

@@ -38,14 +38,7 @@ pub(crate) static BUILTINS: &[Builtin] = &[
         for name in names.iter() {
             unwanted.extend(ev.known_symbol(ev.force_plain_string(name)?));
         }
-        unwanted.sort_unstable();
-        let mut unwanted = unwanted.into_iter().peekable();
-        let mut kept = ev.attrs_builder();
-        kept.extend(set.iter().filter(|attr| {
-            while unwanted.next_if(|&name| name < attr.name).is_some() {}
-            unwanted.peek() != Some(&attr.name)
-        }));
-        Ok(kept.finish(ev))
+        Ok(ev.without(set, &unwanted).into())
     })
     .forcing(&[(0, Some(Type::Attrs)), (1, Some(Type::List))])
     .global(),
@@ -90,13 +83,20 @@ pub(crate) static BUILTINS: &[Builtin] = &[
     .forcing(&[(1, Some(Type::Attrs))]),
     Builtin::binary("zipAttrsWith", |ev, function, sets| {
         let (function, sets) = (ev.force_function(function)?, ev.force_list(sets)?);
+        let zipped = |name, values| ev.delay(function, [ev.name(name).into(), values]);
+        if let Some(only) = sets.get(0).filter(|_| sets.len() == 1) {
+            let only = ev.force_attrs(only)?;
+            return Ok(
+                ev.map_attrs(only, |attr| zipped(attr.name, ev.cell(ev.list(&[attr.value]))))
+            );
+        }
         let mut forced = ev.root_vec();
         for set in sets.iter() {
             forced.push(ev.force_attrs(set)?.into());
         }
         let attrs = forced.iter().filter_map(|set| set.as_attrs()).flat_map(|set| set.iter());
         let members = attrs.map(|attr| (attr.name, attr.value)).collect();
-        Ok(group(ev, members, |name, values| ev.delay(function, [ev.name(name).into(), values])))
+        Ok(group(ev, members, zipped))
     })
     .forcing(FUNCTION_AND_LIST),
     Builtin::binary("groupBy", |ev, function, list| {

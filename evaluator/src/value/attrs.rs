@@ -1,20 +1,20 @@
 //! Attribute sets: values in order of their symbols, beside an array of those symbols.
 //!
-//! All sets made by one literal share its array of names and positions. Other sets carry theirs
+//! Most share a [`shape`](super::shape), which has their names and positions. Other sets carry theirs
 //! after their values. A large set updated by a small one is kept as two layers; see
 //! [`update`](super::update).
 
 use std::cell::Cell;
 
 use super::{Tag, Value};
+use crate::heap::RootVec;
 use crate::heap::object::{FRESH, Kind, Object, header};
-use crate::heap::{Arena, RootVec};
 use crate::{Evaluator, Pos, Symbol};
 
 /// The names are followed by as many positions.
-const HAS_POSITIONS: u8 = 1;
+pub(super) const HAS_POSITIONS: u8 = 1;
 /// The names lie in the arena, so other sets may point at them.
-const SHARED_NAMES: u8 = 2;
+pub(super) const SHARED_NAMES: u8 = 2;
 
 /// An attribute set. The rules of [`Value`] hold for it.
 #[derive(Clone, Copy)]
@@ -83,6 +83,12 @@ impl Flat {
     }
 
     #[inline(always)]
+    pub fn names_address(self) -> usize {
+        // SAFETY: every flat set has this word.
+        unsafe { self.0.word(1) }
+    }
+
+    #[inline(always)]
     pub fn names(&self) -> &[Symbol] {
         // SAFETY: the second word points at `len` symbols, which never change.
         unsafe { std::slice::from_raw_parts(self.0.word(1) as *const Symbol, self.len()) }
@@ -94,7 +100,7 @@ impl Flat {
     ///
     /// The index is less than the length.
     #[inline(always)]
-    unsafe fn value(self, index: usize) -> Value {
+    pub unsafe fn value(self, index: usize) -> Value {
         // SAFETY: it has a value for each name.
         unsafe { self.0.field(2 + index) }
     }
@@ -135,7 +141,7 @@ impl Flat {
         }
     }
 
-    /// Whether its names are those of a literal in the source.
+    /// Whether its names are those of a shape, and so were all written in the source.
     pub fn shares_names(self) -> bool {
         self.0.flags() & SHARED_NAMES != 0
     }
@@ -143,6 +149,22 @@ impl Flat {
     #[inline(always)]
     pub fn find(self, name: Symbol) -> Option<usize> {
         self.names().binary_search(&name).ok()
+    }
+
+    /// How many names the two have in common.
+    pub fn common(self, other: Self) -> usize {
+        let (few, many) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        if few.len() * 8 < many.len() {
+            return few.names().iter().filter(|&&name| many.find(name).is_some()).count();
+        }
+        let (few, many) = (few.names(), many.names());
+        let (mut in_few, mut in_many, mut count) = (0, 0, 0);
+        while let (Some(one), Some(other)) = (few.get(in_few), many.get(in_many)) {
+            count += usize::from(one == other);
+            in_few += usize::from(one <= other);
+            in_many += usize::from(other <= one);
+        }
+        count
     }
 
     #[inline(always)]
@@ -227,7 +249,7 @@ impl Attrs {
 }
 
 /// Walks two layers at once.
-pub(super) struct Merge {
+struct Merge {
     lower: Flat,
     upper: Flat,
     in_lower: usize,
@@ -238,7 +260,7 @@ pub(super) struct Merge {
 impl Merge {
     /// `len` is the number of different names.
     #[inline(always)]
-    pub fn new(lower: Flat, upper: Flat, len: usize) -> Self {
+    fn new(lower: Flat, upper: Flat, len: usize) -> Self {
         Self { lower, upper, in_lower: 0, in_upper: 0, left: len }
     }
 }
@@ -276,41 +298,6 @@ impl From<Attrs> for Value {
     fn from(attrs: Attrs) -> Self {
         // SAFETY: it is a set.
         unsafe { Self::tagged(attrs.0, Tag::Attrs) }
-    }
-}
-
-/// The names and positions of a set literal.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape(&'static [u32]);
-
-impl Shape {
-    /// `keys` are in order of their symbols.
-    pub fn new(arena: &Arena, len: usize, key: impl Fn(usize) -> (Symbol, Pos)) -> Self {
-        let word = |index| if index < len { key(index).0.0 } else { key(index - len).1.0 };
-        Self(arena.slice((0..2 * len).map(word)))
-    }
-
-    /// A set with these names, and these `flags` too.
-    ///
-    /// # Safety
-    ///
-    /// `value` forces nothing.
-    #[inline(always)]
-    pub unsafe fn fill(
-        self,
-        ev: &Evaluator,
-        flags: u8,
-        mut value: impl FnMut(usize) -> Value,
-    ) -> Attrs {
-        let len = self.0.len() / 2;
-        let header = header(Kind::Attrs, HAS_POSITIONS | SHARED_NAMES | flags, len);
-        // SAFETY: the shape has `len` names and positions, and the caller vouches for `value`.
-        unsafe {
-            let object = ev.heap.allocate(2 + len, header);
-            object.set_word(1, self.0.as_ptr() as usize);
-            (0..len).for_each(|index| object.set_field(2 + index, value(index)));
-            Attrs(object)
-        }
     }
 }
 

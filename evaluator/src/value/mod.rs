@@ -4,23 +4,26 @@
 mod attrs;
 mod cell;
 mod context;
+mod copy;
 mod external;
 mod function;
 mod list;
+mod shape;
 mod slice;
 mod string;
 mod update;
 
 use std::marker::PhantomData;
 
+pub(crate) use attrs::Flat;
 pub use attrs::{Attr, Attrs, AttrsBuilder};
-pub(crate) use attrs::{Flat, Shape};
 pub use context::{Context, ContextBuilder, Dependency};
 pub(crate) use external::take_foreign;
 pub use external::{External, Foreign, Record, RecordType};
 pub(crate) use function::Native;
 pub use function::{Builtin, Formal, Function, Lambda};
 pub use list::List;
+pub(crate) use shape::{Shape, Shapes};
 pub use string::{Path, Str, StringBuilder};
 
 use crate::Evaluator;

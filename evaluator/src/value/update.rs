@@ -6,11 +6,11 @@
 //! the upper one, until that is large enough for a copy to be worth it. What the
 //! upper layer hides is not kept alive by it; the collector sees to that.
 
-use super::attrs::{Attrs, Flat, Merge};
+use super::attrs::{Attrs, Flat};
 use crate::heap::object::{FRESH, Kind, header};
 use crate::{Evaluator, Result, Value};
 
-/// Smaller sets are always copied.
+/// Smaller sets are always copied; and those up to twice as large, if they have shapes.
 const LARGE: usize = 16;
 
 impl Evaluator {
@@ -27,12 +27,13 @@ impl Evaluator {
             (Some(upper), right) => self.merge(upper, right),
             (None, right) => right,
         };
-        if lower.len() < LARGE || changes.len() * 2 > lower.len() {
+        let large = if lower.shares_names() && changes.shares_names() { 2 * LARGE } else { LARGE };
+        if lower.len() < large || changes.len() * 2 > lower.len() {
             return Attrs(self.merge(lower, changes).0);
         }
         let added = match upper {
             Some(_) => right.iter().filter(|attr| left.get(attr.name).is_none()).count(),
-            None => right.len() - shared(lower, changes),
+            None => right.len() - lower.common(changes),
         };
         // SAFETY: a `Layered` holds two flat sets.
         unsafe {
@@ -43,26 +44,19 @@ impl Evaluator {
         }
     }
 
-    fn flatten(&self, set: Attrs) -> Flat {
+    pub(super) fn flatten(&self, set: Attrs) -> Flat {
         match set.layers() {
-            (lower, Some(upper)) => self.copy(lower, upper, set.len()),
+            (lower, Some(upper)) => self
+                .merge_shapes(lower, upper)
+                .unwrap_or_else(|| self.copy(lower, upper, set.len())),
             (only, None) => only,
         }
     }
 
     fn merge(&self, lower: Flat, upper: Flat) -> Flat {
-        self.copy(lower, upper, lower.len() + upper.len() - shared(lower, upper))
-    }
-
-    fn copy(&self, lower: Flat, upper: Flat, len: usize) -> Flat {
-        // SAFETY: the merge yields `len` attributes, and forces nothing.
-        unsafe {
-            let merged = Flat::blank(self, len, lower.has_positions() || upper.has_positions());
-            Merge::new(lower, upper, len)
-                .enumerate()
-                .for_each(|(index, attr)| merged.write(index, attr));
-            merged
-        }
+        self.merge_shapes(lower, upper).unwrap_or_else(|| {
+            self.copy(lower, upper, lower.len() + upper.len() - lower.common(upper))
+        })
     }
 }
 
@@ -94,20 +88,4 @@ impl Attrs {
         }
         Ok(())
     }
-}
-
-/// How many names the two have in common.
-fn shared(first: Flat, second: Flat) -> usize {
-    let (few, many) = if first.len() < second.len() { (first, second) } else { (second, first) };
-    if few.len() * 8 < many.len() {
-        return few.names().iter().filter(|&&name| many.find(name).is_some()).count();
-    }
-    let (few, many) = (few.names(), many.names());
-    let (mut in_few, mut in_many, mut count) = (0, 0, 0);
-    while let (Some(one), Some(other)) = (few.get(in_few), many.get(in_many)) {
-        count += usize::from(one == other);
-        in_few += usize::from(one <= other);
-        in_many += usize::from(other <= one);
-    }
-    count
 }

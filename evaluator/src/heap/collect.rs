@@ -111,7 +111,7 @@ impl Heap {
         if full {
             space.unmark_all();
         }
-        let mut marker = Marker::new(&mut space, full);
+        let mut marker = Marker::new(&space, full);
         self.remembered
             .borrow_mut()
             .drain(..)
@@ -121,7 +121,7 @@ impl Heap {
         self.roots.scan(full, |value| marker.mark(value));
         marker.finish();
 
-        let is_dead = |object: &mut Object| space.unmarked(object.address()).is_some();
+        let is_dead = |object: &mut Object| space.marks().unmarked(object.address()).is_some();
         let dead: Vec<_> = self.foreigns.borrow_mut().extract_if(.., is_dead).collect();
         // SAFETY: each has died, and has just been taken off the list.
         let take = |object| unsafe { crate::value::take_foreign(object) };

@@ -8,10 +8,12 @@
 
 mod arena;
 mod collect;
+mod helper;
 mod mapping;
 mod mark;
 pub(crate) mod object;
 mod roots;
+mod share;
 mod space;
 
 use std::cell::{Cell, RefCell};
@@ -32,6 +34,17 @@ pub(crate) struct Exhausted;
 
 pub(crate) fn exhausted() -> ! {
     std::panic::resume_unwind(Box::new(Exhausted))
+}
+
+/// Asks the processor to fetch what lies at an address, since that will soon be used.
+#[inline(always)]
+fn prefetch(_address: usize) {
+    // SAFETY: a prefetch has no effect but on speed, whatever the address.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(_address as *const i8);
+    }
 }
 
 pub(crate) struct Heap {

@@ -64,6 +64,13 @@ impl Kind {
         }
     }
 
+    /// Whether it ends in bytes, items or attributes, which a loop may go over while it forces.
+    #[inline(always)]
+    pub(super) fn is_sequence(self) -> bool {
+        use Kind::*;
+        matches!(self, String | StringWithContext | Path | Context | List | Buffer | Attrs)
+    }
+
     #[inline(always)]
     pub(super) fn of(header: usize) -> Self {
         // SAFETY: the lowest byte of every header was made from a `Kind`.

@@ -3,8 +3,12 @@
 //! A table beside the heap has two bits for each slot. *Used* says that it holds an object.
 //! *Marked* says that the object has survived a collection, and stays set until the next full one.
 
-use super::Mapping;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::helper::Helper;
 use super::object::Object;
+use super::{Mapping, prefetch};
 
 const BLOCK: usize = 32 << 10;
 const BITMAP_WORDS: usize = BLOCK / 16 / 64;
@@ -72,30 +76,18 @@ enum Role {
     },
 }
 
-#[derive(Clone)]
 #[repr(C)]
 struct Block {
-    /// Multiplying by this and shifting divides by the slot size. Zero for a large object.
-    reciprocal: u32,
     /// The bytes that were marked when it was last swept.
     live: usize,
     role: Role,
-    marked: [u64; BITMAP_WORDS],
+    marked: [AtomicU64; BITMAP_WORDS],
     used: [u64; BITMAP_WORDS],
 }
 
 impl Block {
-    const FREE: Self = Self {
-        reciprocal: 0,
-        live: 0,
-        role: Role::Free,
-        marked: [0; BITMAP_WORDS],
-        used: [0; BITMAP_WORDS],
-    };
-
-    #[inline(always)]
-    fn slot(&self, offset: usize) -> usize {
-        (offset % BLOCK * self.reciprocal as usize) >> 32
+    fn free() -> Self {
+        Self { live: 0, role: Role::Free, marked: Default::default(), used: Default::default() }
     }
 
     fn slot_size(&self) -> usize {
@@ -107,16 +99,54 @@ impl Block {
     }
 }
 
+#[inline(always)]
+fn slot(offset: usize, reciprocal: u32) -> usize {
+    (offset % BLOCK * reciprocal as usize) >> 32
+}
+
+/// All that marking needs of the space.
+#[derive(Clone, Copy)]
+pub(super) struct Marks<'s> {
+    start: usize,
+    blocks: &'s [Block],
+    reciprocals: &'s [u32],
+}
+
+impl<'s> Marks<'s> {
+    /// The mark of the object at `address`, if it lies in the heap and is not marked yet.
+    ///
+    /// It has no branch, since none could be predicted and each would wait for memory.
+    #[inline(always)]
+    pub fn unmarked(self, address: usize) -> Option<Mark<'s>> {
+        let offset = address.wrapping_sub(self.start);
+        let is_inside = offset / BLOCK < self.blocks.len();
+        let index = std::hint::select_unpredictable(is_inside, offset / BLOCK, 0);
+        // SAFETY: both have an entry for each block, and a space always has one.
+        let (block, &reciprocal) =
+            unsafe { (self.blocks.get_unchecked(index), self.reciprocals.get_unchecked(index)) };
+        let slot = slot(offset, reciprocal);
+        let (word, bit) = (&block.marked[slot / 64 % BITMAP_WORDS], 1 << (slot % 64));
+        (is_inside & (word.load(Relaxed) & bit == 0)).then_some(Mark { word, bit })
+    }
+}
+
 /// The bit that marks an object.
 pub(super) struct Mark<'s> {
-    word: &'s mut u64,
+    word: &'s AtomicU64,
     bit: u64,
 }
 
 impl Mark<'_> {
+    /// Sets it, while no other thread marks.
     #[inline(always)]
     pub fn set(self) {
-        *self.word |= self.bit;
+        self.word.store(self.word.load(Relaxed) | self.bit, Relaxed);
+    }
+
+    /// Sets it, and says whether this thread was the first to.
+    #[inline(always)]
+    pub fn race(self) -> bool {
+        self.word.fetch_or(self.bit, Relaxed) & self.bit == 0
     }
 }
 
@@ -129,8 +159,12 @@ struct Class {
 }
 
 pub(super) struct Space {
+    pub helper: Helper,
     memory: Mapping,
     blocks: Vec<Block>,
+    /// For each block, what to multiply by, and then shift, to divide by the slot size. Zero for a
+    /// large object. Kept apart, they stay in the cache while marking.
+    reciprocals: Vec<u32>,
     /// A bit for each free block.
     free: Vec<u64>,
     classes: [Class; CLASSES],
@@ -147,8 +181,20 @@ pub(super) struct Space {
 impl Space {
     pub fn new(memory: Mapping) -> Self {
         let classes = std::array::from_fn(|_| Class::default());
-        let (blocks, free, touched) = Default::default();
-        Self { memory, blocks, free, classes, touched, young: 0, swept: 0, old: 0 }
+        let (blocks, reciprocals, free, touched) =
+            (vec![Block::free()], vec![0], vec![1], Vec::new());
+        Self {
+            helper: Helper::default(),
+            memory,
+            blocks,
+            reciprocals,
+            free,
+            classes,
+            touched,
+            young: 0,
+            swept: 0,
+            old: 0,
+        }
     }
 
     pub fn capacity(&self) -> usize {
@@ -171,6 +217,10 @@ impl Space {
                 *used |= free;
                 self.young += free.count_ones() as usize * slot_size;
                 let start = self.memory.start() + index * BLOCK + word * 64 * slot_size;
+                // The 64 slots take as many cache lines as one takes bytes.
+                if slot_size <= 128 {
+                    (0..slot_size).for_each(|line| prefetch(start + line * 64));
+                }
                 return Some(Run { free, start, slot_size });
             }
         }
@@ -180,8 +230,8 @@ impl Space {
     pub fn give_back(&mut self, run: Run) {
         if run.free != 0 {
             let offset = run.start - self.memory.start();
-            let block = &mut self.blocks[offset / BLOCK];
-            block.used[block.slot(offset) / 64] &= !run.free;
+            let slot = self.slot(offset);
+            self.blocks[offset / BLOCK].used[slot / 64] &= !run.free;
         }
     }
 
@@ -192,7 +242,7 @@ impl Space {
                 let index = self.claim(1)?;
                 let block = &mut self.blocks[index];
                 block.role = Role::Small { class: class as u8 };
-                block.reciprocal = (1u64 << 32).div_ceil(block.slot_size() as u64) as u32;
+                self.reciprocals[index] = (1u64 << 32).div_ceil(block.slot_size() as u64) as u32;
                 index
             }
         };
@@ -207,7 +257,7 @@ impl Space {
             block.role = Role::Tail { head: head as u32 };
         }
         let block = &mut self.blocks[head];
-        (block.role, block.reciprocal, block.used[0]) =
+        (block.role, self.reciprocals[head], block.used[0]) =
             (Role::Large { blocks: count as u32 }, 0, 1);
         self.touched.push(head);
         self.young += count * BLOCK;
@@ -225,7 +275,13 @@ impl Space {
                 self.memory.prefer_huge_pages(HUGE_PAGES_FROM..self.capacity());
             }
             self.blocks.try_reserve(end - top).ok()?;
-            self.blocks.resize(end, Block::FREE);
+            self.blocks.resize_with(end, Block::free);
+            let at = |block: usize| self.memory.start() + block * BLOCK;
+            if end * BLOCK > HUGE_PAGES_FROM {
+                // SAFETY: only here does the heap grow, and the helper is dropped before the memory.
+                unsafe { self.helper.clear_ahead(at(top), at(end), self.addresses().end) };
+            }
+            self.reciprocals.resize(end, 0);
             self.free.resize(end.div_ceil(64), 0);
         }
         (first..end).for_each(|index| self.free[index / 64] &= !(1 << (index % 64)));
@@ -251,14 +307,16 @@ impl Space {
         })
     }
 
-    /// The mark of the object at `address`, if it lies in the heap and is not marked yet.
     #[inline(always)]
-    pub fn unmarked(&mut self, address: usize) -> Option<Mark<'_>> {
-        let offset = address.wrapping_sub(self.memory.start());
-        let block = self.blocks.get_mut(offset / BLOCK)?;
-        let slot = block.slot(offset);
-        let (word, bit) = (&mut block.marked[slot / 64 % BITMAP_WORDS], 1 << (slot % 64));
-        (*word & bit == 0).then_some(Mark { word, bit })
+    pub fn marks(&self) -> Marks<'_> {
+        let blocks = &self.blocks;
+        Marks { start: self.memory.start(), blocks, reciprocals: &self.reciprocals[..blocks.len()] }
+    }
+
+    /// Which slot of its block an offset in the heap lies in.
+    #[inline(always)]
+    fn slot(&self, offset: usize) -> usize {
+        slot(offset, self.reciprocals[offset / BLOCK])
     }
 
     /// The object that `address` points into, if there is one. It is inlined so that valgrind,
@@ -266,8 +324,7 @@ impl Space {
     #[inline(always)]
     pub fn containing(&self, address: usize) -> Option<Object> {
         let offset = address.wrapping_sub(self.memory.start());
-        let block = self.blocks.get(offset / BLOCK)?;
-        let slot = block.slot(offset);
+        let (block, slot) = (self.blocks.get(offset / BLOCK)?, self.slot(offset));
         let start = match block.role {
             Role::Tail { head } => head as usize * BLOCK,
             _ if block.used[slot / 64] >> (slot % 64) & 1 == 0 => return None,
@@ -298,9 +355,9 @@ impl Space {
     ) {
         let (block, start) = (&self.blocks[index], self.memory.start() + index * BLOCK);
         let slot_size = block.slot_size();
-        for (word, (&used, marked)) in block.used.iter().zip(block.marked).enumerate() {
+        for (word, (&used, marked)) in block.used.iter().zip(&block.marked).enumerate() {
             let start = start + word * 64 * slot_size;
-            let mut run = Run { free: select(used, marked), start, slot_size };
+            let mut run = Run { free: select(used, marked.load(Relaxed)), start, slot_size };
             while let Some((address, rest)) = run.take() {
                 // SAFETY: `select` picks among the slots that are in use.
                 visit(unsafe { Object::at(address) }, slot_size);
@@ -322,7 +379,7 @@ impl Space {
         self.touched.clear();
         for (index, block) in self.blocks.iter_mut().enumerate() {
             if block.slot_size() != 0 {
-                block.marked = [0; BITMAP_WORDS];
+                block.marked = Default::default();
                 self.touched.push(index);
             }
         }
@@ -348,10 +405,10 @@ impl Space {
         self.swept += std::mem::take(&mut self.young) as u64;
         while let Some(index) = self.touched.pop() {
             let block = &mut self.blocks[index];
-            let survivors: u32 = block.marked.iter().map(|word| word.count_ones()).sum();
+            block.used = block.marked.each_mut().map(|word| *word.get_mut());
+            let survivors: u32 = block.used.iter().map(|word| word.count_ones()).sum();
             let live = survivors as usize * block.slot_size();
             self.old = self.old - std::mem::replace(&mut block.live, live) + live;
-            block.used = block.marked;
             match block.role {
                 _ if live == 0 => {
                     for index in index..index + block.slot_size().div_ceil(BLOCK) {

@@ -1,0 +1,66 @@
+//! Uses a second processor, if there is one, for work that the evaluator never depends on.
+//!
+//! Each job gets a thread that ends with it. So a small program starts none, and one that has
+//! stopped evaluating is soon left with a single thread, which entering a namespace requires.
+
+use std::cell::{OnceCell, RefCell};
+use std::ops::Range;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+
+/// With so many jobs unfinished, the other processors are evidently busy.
+const MAX_JOBS: usize = 2;
+const STACK_SIZE: usize = 256 << 10;
+const PAGE: usize = 4 << 10;
+const HUGE_PAGE: usize = 2 << 20;
+
+#[derive(Default)]
+pub(super) struct Helper {
+    has_processor: OnceCell<bool>,
+    jobs: RefCell<Vec<JoinHandle<()>>>,
+    /// Memory beyond the heap's end that a job is to touch, unless that is taken back first.
+    untouched: Arc<Mutex<Range<usize>>>,
+}
+
+impl Helper {
+    /// Starts a job, or else says that it has not.
+    pub fn start(&self, job: impl FnOnce() + Send + 'static) -> bool {
+        let has_processor = || thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+        let mut jobs = self.jobs.borrow_mut();
+        jobs.retain(|job| !job.is_finished());
+        if jobs.len() == MAX_JOBS || !self.has_processor.get_or_init(has_processor) {
+            return false;
+        }
+        let thread = thread::Builder::new().name("collector".into()).stack_size(STACK_SIZE);
+        thread.spawn(job).map(|job| jobs.push(job)).is_ok()
+    }
+
+    /// Has the system clear the next huge page of a heap whose end moves from `old` to `new`.
+    ///
+    /// # Safety
+    ///
+    /// The addresses from `new` to `limit` are mapped while this lives, and none is used until a
+    /// later call has moved the end beyond it.
+    pub unsafe fn clear_ahead(&self, old: usize, new: usize, limit: usize) {
+        let next = new.next_multiple_of(HUGE_PAGE);
+        if next == old.next_multiple_of(HUGE_PAGE) {
+            return;
+        }
+        let pages = next..limit.min(next + HUGE_PAGE);
+        *self.untouched.lock().unwrap_or_else(PoisonError::into_inner) = pages;
+        let untouched = self.untouched.clone();
+        self.start(move || {
+            let mut pages = untouched.lock().unwrap_or_else(PoisonError::into_inner);
+            for page in std::mem::take(&mut *pages).step_by(PAGE) {
+                // SAFETY: the heap takes this lock before it grows into these pages.
+                unsafe { (page as *mut u8).write_volatile(0) };
+            }
+        });
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        self.jobs.take().into_iter().for_each(|job| _ = job.join());
+    }
+}

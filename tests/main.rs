@@ -23,6 +23,7 @@ mod nix_script;
 mod nix_shell;
 mod permissions;
 mod plugins;
+mod profile;
 mod remote;
 mod repl;
 mod replay;

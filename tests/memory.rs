@@ -79,6 +79,15 @@ fn what_shows_through_any_update_is_kept() {
 }
 
 #[test]
+fn recursion_down_a_list_and_up_one() {
+    let recursions = "down = list: if list == [ ] then 0 else 1 + down (__tail list);
+        up = add: list: if __length list == 4500 then 0 else 1 + up add (add list);";
+    let all =
+        "down (__genList toString 9000) + up (it: it ++ [ 1 ]) [ ] + up (it: [ 1 ] ++ it) [ ]";
+    assert!(peak(recursions, &format!("(assert {all} == 18000; unit null)")) < 64);
+}
+
+#[test]
 fn values_given_to_scoped_import() {
     let home = Home::new();
     home.write("use.nix", "builtins.stringLength text + n");

@@ -50,7 +50,10 @@ fn through_repl(home: &Home, repl: &mut Command, count: usize) -> Vec<String> {
 }
 
 fn theirs(home: &Home, count: usize) -> Vec<String> {
-    let mut repl = home.reference("nix");
+    // Given a value that holds itself, its `toXML` writes until memory runs out.
+    let (nix, mut repl) = (home.reference("nix"), home.command("sh"));
+    repl.envs(nix.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    repl.args(["-c", "ulimit -d 1500000 && exec \"$@\"", "sh"]).arg(nix.get_program());
     repl.args(["repl", "--extra-experimental-features", "nix-command", "--no-fsync-metadata"]);
     through_repl(home, repl.arg("--store").arg(home.path().join("store")), count)
 }

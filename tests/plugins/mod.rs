@@ -14,7 +14,9 @@ fn output(name: &str) -> PathBuf {
 }
 
 fn compile(compiler: &str, source: &Path, plugin: PathBuf) -> PathBuf {
-    let mut command = Command::new(compiler);
+    // For a nix-exec of another architecture.
+    let cross = std::env::var_os("NIX_EXEC_TESTED_CC").filter(|_| compiler == "cc");
+    let mut command = Command::new(cross.unwrap_or(compiler.into()));
     command.args(["-shared", "-fPIC", "-g", "-pthread", "-Wall", "-Werror", "-I"]);
     command.arg(checkout("plugins/include")).arg(source).arg("-o").arg(&plugin).succeeds();
     plugin

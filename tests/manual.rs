@@ -4,7 +4,7 @@
 //!   nix-script, is run with empty input and must succeed. It lies among copies of `examples/`. If
 //!   a `text` block directly follows it, it must print exactly that.
 //! - Any other `nix` block, and one marked `nix no-run`, is only parsed.
-//! - The README's `cargo run --release -- …` lines are run with the program under test.
+//! - The README's `cargo run -- …` lines are run with the program under test.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -36,7 +36,7 @@ impl Page {
     fn all() -> Vec<Self> {
         let docs = fs::read_dir(checkout("docs")).unwrap().map(|entry| entry.unwrap().path());
         let docs = docs.filter(|path| path.extension().is_some_and(|it| it == "md"));
-        docs.chain([checkout("README.md")]).map(Self::read).collect()
+        docs.chain(["README.md", "CHANGELOG.md"].map(checkout)).map(Self::read).collect()
     }
 
     fn read(path: PathBuf) -> Self {
@@ -159,7 +159,7 @@ fn the_readmes_commands_run() {
     let Page { blocks, .. } = Page::read(checkout("README.md"));
     let mut count = 0;
     for Block { place, code, .. } in &blocks {
-        for arguments in code.lines().filter_map(|it| it.strip_prefix("cargo run --release -- ")) {
+        for arguments in code.lines().filter_map(|it| it.strip_prefix("cargo run -- ")) {
             let printed = run_offline(place, |home| {
                 let mut shell = home.command("sh");
                 shell.args(["-c", &format!("nix-exec {arguments}")]);
@@ -188,4 +188,33 @@ fn relative_links_lead_to_a_file_and_a_heading() {
         }
     }
     assert!(count > 0 && broken.is_empty(), "{broken:#?}");
+}
+
+/// An entry is a piece of code, on the page of its part of `lib`, that begins with the name.
+#[test]
+fn every_name_in_lib_has_its_entry() {
+    let list = r#"let
+        below = part: map (name: "${part} ${name}") (builtins.attrNames (lib.${part} or lib));
+        isPart = name: builtins.isAttrs lib.${name};
+        parts = builtins.partition isPart (builtins.attrNames lib);
+      in io.print (strings.concatLines (map (name: " ${name}") parts.wrong ++ builtins.concatMap below parts.right))"#;
+    let names = Home::new().script(list).succeeds();
+    let entries = |page| {
+        let prose = Page::read(checkout(page)).prose.join("\n");
+        let first_word =
+            |code: &str| code.split(' ').next().unwrap().trim_start_matches("lib.").to_owned();
+        Vec::from_iter(prose.split('`').skip(1).step_by(2).map(first_word))
+    };
+    let (reference, helpers) = (entries("docs/lib.md"), entries("docs/helpers.md"));
+    let is_missing = |line: &&str| {
+        let (part, name) = line.split_once(' ').unwrap();
+        let is_it = |entry: &String| *entry == name || *entry == format!("{part}.{name}");
+        match part {
+            "attrsets" | "lists" | "strings" | "time" => !helpers.iter().any(is_it),
+            "" => !reference.iter().chain(&helpers).any(is_it),
+            _ => !reference.iter().any(is_it),
+        }
+    };
+    assert!(names.lines().count() > 150 && is_missing(&"io noSuchEffect"));
+    assert_eq!(Vec::from_iter(names.lines().filter(is_missing)), [""; 0]);
 }

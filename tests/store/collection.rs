@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use super::place::{LONG_PATHS, Place, Run, with_plain_store};
+use super::place::{Place, Run, with_plain_store};
 
 #[test]
 fn a_link_keeps_its_closure_until_it_goes() {
@@ -172,7 +172,6 @@ fn a_build_goes_on_while_the_collector_runs_and_keeps_what_it_needs() {
 #[test]
 #[ignore = "needs the reference Nix"]
 fn the_references_collector_and_ours_hear_each_others_clients() {
-    let _none = LONG_PATHS.read();
     with_plain_store(|place| {
         let reference = |args: &[&str]| place.reference(&place.store, "nix-store").with(args);
         let add = ["--add", "prelude.nix"];

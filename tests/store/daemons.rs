@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 use super::place::{
-    DAEMON, LONG_PATHS, Place, Run, eventually, in_prelude, long_nap, nappers, with_folder_store,
+    DAEMON, Place, Run, eventually, in_prelude, long_nap, nappers, with_folder_store,
 };
 use super::{builds, collection, eval_store, parity, scripts};
 use crate::support::daemon::{Clients, Daemon, Release};
@@ -219,7 +219,6 @@ fn auto_finds_the_socket_and_options_reach_the_daemon() {
 }
 
 fn the_store_is_looked_after_from_here() {
-    let _none = LONG_PATHS.read();
     with_folder_store(|place| {
         let nix_store = |args: &[&str]| place.tool_on(&place.store, "nix-store").with(args);
         let unsteady = r#"sh "unsteady" {} "date +%N > $out""#;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::place::{LONG_PATHS, Place, Run, with_plain_store};
+use super::place::{Place, Run, with_plain_store};
 
 /// Leaves 60 read-only folders in `top`, 9000 bytes down, and at the bottom a file with `$leaf`.
 const DIG: &str = r#"
@@ -21,7 +21,6 @@ fn with_few_descriptors(place: &Place, command: &Command) -> Command {
 
 #[test]
 fn a_deep_output_is_scanned_copied_and_collected() {
-    let _long = LONG_PATHS.write();
     with_plain_store(|place| {
         place.write("dig.pl", DIG);
         let run = |command| with_few_descriptors(place, &command).ok();

@@ -7,6 +7,8 @@ use std::net::TcpListener;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::{Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::place::{FEATURES, Place, Run, in_prelude, with_folder_store};
 use crate::support::answers::{self, ask};
 
@@ -264,7 +266,10 @@ fn nix_and_we_respect_each_others_locks_and_roots() {
             place.build(&slow).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let mut said = BufReader::new(ours.stderr.take().unwrap()).lines();
         said.find(|line| line.as_ref().unwrap() == "started").unwrap().unwrap();
+        // However long the collector takes, our build is not over before it.
+        kill_process(Pid::from_child(&ours), Signal::STOP).unwrap();
         place.reference(&place.store, "nix-store").arg("--gc").ok();
+        kill_process(Pid::from_child(&ours), Signal::CONT).unwrap();
         let theirs =
             place.reference(&place.store, "nix-build").with(&["--no-out-link", "-E", &slow]).ok();
         assert!(ours.wait().unwrap().success());

@@ -7,7 +7,6 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::RwLock;
 use std::time::{Duration, Instant};
 
 use super::daemons::{Stand, Way};
@@ -17,10 +16,6 @@ use crate::support::{NIX_EXEC, TEMPORARY, answers, installed};
 const NOBODY: u32 = 65534;
 pub const FEATURES: [&str; 2] =
     ["--extra-experimental-features", "ca-derivations dynamic-derivations"];
-
-/// The reference's collector fails if any process has a file open whose path is very long. A test
-/// that makes such paths holds this for writing, and one that needs that collector for reading.
-pub static LONG_PATHS: RwLock<()> = RwLock::new(());
 
 pub struct Place {
     pub home: PathBuf,

@@ -40,7 +40,11 @@ pub struct Home {
 }
 
 impl Home {
+    #[expect(unsafe_code)]
     pub fn new() -> Self {
+        // Tests that were started with a shell's `&` would pass on their deafness to Ctrl-C.
+        // SAFETY: it sets no handler.
+        _ = unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
         let folder = tempfile::Builder::new().prefix(TEMPORARY).tempdir().unwrap();
         Self { path: folder.path().canonicalize().unwrap(), _folder: folder }
     }

@@ -117,8 +117,8 @@ impl<'s> Marker<'s> {
             // SAFETY: it is the address of an object, and stays the same.
             let vouched =
                 |object: Object| unsafe { Object::at(stack::vouch_for(object.address())) };
-            // A loop over a slice may keep only the address just past its end. What no loop
-            // goes over is left out: it merely lies before a live object, and may begin an endless list.
+            // A loop over a slice may keep only the address just past its end. Anything else
+            // merely lies before a live object, and may begin an endless list.
             let before = self.space.before(word).map(vouched);
             let before = before.filter(|it| it.kind().is_sequence());
             for object in [self.space.containing(word).map(vouched), before].into_iter().flatten() {

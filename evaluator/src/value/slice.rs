@@ -19,9 +19,11 @@ const FIRST: usize = 3;
 impl List {
     /// The object that holds its items, and the word of that at which they start.
     fn place(self) -> (Object, usize) {
-        // SAFETY: the field of a slice is a list or a buffer.
-        let holder =
-            if self.0.kind() == Kind::Slice { unsafe { self.0.field(1).object() } } else { self.0 };
+        let holder = match self.0.kind() {
+            // SAFETY: the field of a slice is a list or a buffer.
+            Kind::Slice => unsafe { self.0.field(1).object() },
+            _ => self.0,
+        };
         (holder, (self.start() as usize - holder.address()) / size_of::<Value>())
     }
 }

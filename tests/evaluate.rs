@@ -174,7 +174,10 @@ fn a_flake_is_pure_and_its_program_is_remembered_until_it_changes() {
     for (word, printed, said) in
         [("echo", "word\n", "nothing is"), ("echo", "word\n", HIT), ("true", "", "has changed")]
     {
-        flake(word);
+        // Even the same text again would be a change, to the flake's `lastModified`.
+        if said != HIT {
+            flake(word);
+        }
         check(home.nix_exec().args(["-v", "-E", script]), word, said);
         check(home.nix_exec().args(app), printed, said);
     }

@@ -58,7 +58,7 @@ fn nixpkgs_is_imported_with_the_strongest_config() {
 
 #[test]
 #[ignore = "needs the reference Nix and the corpus"]
-fn an_exported_expression_has_the_references_derivation() {
+fn an_exported_expression_has_the_references_derivation_with_the_corpus() {
     let home = Home::new();
     let inputs = "#!buildInputs zlib (writeText \"a\" \"b\")\n#!runtimeInputs coreutils\n#!nixpkgsConfig { config = { }; }";
     home.bash_script("a root/sub/it's ${a}.sh", inputs);

@@ -129,7 +129,7 @@ macro_rules! table {
     (@read Number, $it:ident, $name:expr, $default:expr) => { $it.parsed($name, $default, parse_size) };
     (@read Seconds, $it:ident, $name:expr, $default:expr) => { $it.parsed($name, $default, parse_seconds) };
     (@read Text, $it:ident, $name:expr, $default:expr) => { $it.text($name).map(|text| text.unwrap_or($default)) };
-    (@read Path, $it:ident, $name:expr, $default:expr) => { $it.path($name) };
+    (@read Path, $it:ident, $name:expr, $default:expr) => { $it.path($name).or_else(|| Some(PathBuf::from($default)).filter(|_| !$default.is_empty())) };
     (@read List, $it:ident, $name:expr, $default:expr) => { $it.list($name, &Vec::from_iter($default.split_whitespace())) };
     (@read Paths, $it:ident, $name:expr, $default:expr) => { $it.paths($name, &[]) };
 }

@@ -54,8 +54,8 @@ mod tests {
                 Type::Flag | Type::Sandbox => parse_flag(row.default).is_some(),
                 Type::Number | Type::Jobs => parse_size(row.default).is_some(),
                 Type::Seconds => parse_seconds(row.default).is_some(),
-                Type::Path | Type::Paths => row.default.is_empty(),
-                Type::Text | Type::List => true,
+                Type::Paths => row.default.is_empty(),
+                Type::Text | Type::List | Type::Path => true,
             };
             assert!(parses, "{}", row.name);
         }

@@ -33,7 +33,7 @@ impl Profile {
                  'flamegraph' or 'allocations'"
             ),
         };
-        let path = settings.eval_profile_file().unwrap_or("nix.profile".into());
+        let path = settings.eval_profile_file().unwrap_or_default();
         let file = File::options().append(true).create(true).open(&path).at("writing", &path)?;
         if !IS_BEGUN.swap(true, Ordering::Relaxed) && path.is_file() {
             file.set_len(0).at("writing", &path)?;

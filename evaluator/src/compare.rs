@@ -56,9 +56,19 @@ impl Evaluator {
         if left.len() != right.len() {
             return Ok(false);
         }
+        // A list may hold one large set or list many times over.
+        let mut last = (Value::NULL, Value::NULL);
         for (left, right) in left.iter().zip(right.iter()) {
-            if !self.equal_items(left, right)? {
-                return Ok(false);
+            let pair = (self.force(left)?, self.force(right)?);
+            let is_compound = matches!(pair.0.view(), View::List(_) | View::Attrs(_));
+            if is_compound && pair.0.is(last.0) && pair.1.is(last.1) {
+                continue;
+            }
+            if !left.settled().is(right.settled()) {
+                if !self.equal(pair.0, pair.1)? {
+                    return Ok(false);
+                }
+                last = pair;
             }
         }
         Ok(true)

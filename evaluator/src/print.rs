@@ -123,6 +123,8 @@ impl Printer<'_> {
                 let identity = if list.is_short() { cell.settled() } else { value };
                 self.collection(identity, ["[", "item", "]"], list.iter(), Self::value)?;
             }
+            // Before its names are sorted.
+            View::Attrs(_) if self.seen.contains(&value.identity()) => self.put("«repeated»"),
             View::Attrs(set) => {
                 self.collection(
                     value,

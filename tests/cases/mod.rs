@@ -15,6 +15,11 @@ fn check(folder: &str, may_bless: bool, outcome: impl Fn(&Home, &Path) -> String
     let cases = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
     let cases: Vec<_> =
         cases.filter(|path| path.extension().is_some_and(|it| it == "nix")).collect();
+    // For an emulator, which cannot run all of them.
+    let skipped = std::env::var("SKIP_CASES").unwrap_or_default();
+    let is_skipped =
+        |case: &Path| skipped.split(' ').any(|name| case.ends_with(format!("{name}.nix")));
+    let cases: Vec<_> = cases.into_iter().filter(|case| !is_skipped(case)).collect();
     assert!(!cases.is_empty());
     let mut faults = String::new();
     for case in cases {

@@ -141,6 +141,17 @@ fn a_derivation_can_be_built_and_used_and_is_made_again_after_collection() {
 }
 
 #[test]
+fn a_store_path_without_context_must_still_be_there() {
+    let home = Home::new();
+    let path = r#"builtins.unsafeDiscardStringContext (builtins.toFile "a" "b")"#;
+    home.write("e.nix", format!(r#""see ${{{path}}} for more""#));
+    let (result, _) = outcome(&mut evaluating(&home, ""));
+    check(&mut evaluating(&home, ""), &result, HIT);
+    home.tool("nix-store").arg("--gc").succeeds();
+    check(&mut evaluating(&home, ""), &result, "is no longer in the store");
+}
+
+#[test]
 fn a_download_is_remembered_for_its_time_to_live() {
     use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
     static BODY: AtomicU8 = AtomicU8::new(b'1');

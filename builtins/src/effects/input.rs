@@ -1,7 +1,7 @@
 //! Reading from a descriptor while other fibers run.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use nix_exec_base::reason;
 use nix_exec_evaluator::Result;
@@ -76,7 +76,7 @@ impl Input {
 
     /// `None` if it must be waited for.
     fn take(&self, amount: Amount) -> Result<Option<Vec<u8>>, Errno> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = nix_exec_base::lock(&self.state);
         for _ in (0..READS_IN_A_ROW).take_while(|_| is_ready(self.as_fd(), PollFlags::IN)) {
             let known = state.taken.len();
             let end = match state.read_some(self.as_fd(), amount) {

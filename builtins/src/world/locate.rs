@@ -19,11 +19,12 @@ pub(crate) fn os_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-/// Whether a part of `path` has the form of a store path's name. If none has, the store need not
-/// be opened to know that the path is not in it.
-pub(super) fn may_be_in_store(path: &[u8]) -> bool {
-    path.split(|&byte| byte == b'/').any(|part| {
-        part.get(StorePath::HASH_LEN) == Some(&b'-') && StorePath::from_base_name(part).is_ok()
+/// Whether something like the hash of a store path follows a slash in `text`. If not, the store
+/// need not be opened to know that the text names nothing in it.
+pub(crate) fn may_mention_store(text: &[u8]) -> bool {
+    text.split(|&byte| byte == b'/').skip(1).any(|part| {
+        part.get(StorePath::HASH_LEN) == Some(&b'-')
+            && part[..StorePath::HASH_LEN].iter().all(u8::is_ascii_alphanumeric)
     })
 }
 
@@ -67,7 +68,7 @@ impl Resources {
         &self,
         path: &'p [u8],
     ) -> Result<Option<(StorePath, &'p [u8])>> {
-        Ok(if may_be_in_store(path) { self.dir()?.split(path).ok() } else { None })
+        Ok(if may_mention_store(path) { self.dir()?.split(path).ok() } else { None })
     }
 
     fn real_path(&self, object: &StorePath) -> nix_exec_base::Result<Option<PathBuf>> {
@@ -140,7 +141,7 @@ impl Resources {
         mut operation: impl FnMut(&Path) -> std::io::Result<T>,
     ) -> Result<std::io::Result<T>> {
         let mut direct = None;
-        if !may_be_in_store(path) {
+        if !may_mention_store(path) {
             match operation(os_path(path)) {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => direct = Some(error),
                 result => return Ok(result),
@@ -148,7 +149,7 @@ impl Resources {
         }
         let resolved = self.resolve(path, last)?;
         Ok(match direct {
-            Some(error) if !may_be_in_store(&resolved) => Err(error),
+            Some(error) if !may_mention_store(&resolved) => Err(error),
             _ => operation(&self.translate(&resolved)?),
         })
     }

@@ -50,7 +50,7 @@ use layer::Given;
 #[cfg(test)]
 pub(crate) use layer::Prefetcher;
 pub(crate) use layer::{Access, Asker, Layer, Logged, NoBuilds};
-pub(crate) use locate::{is_absence, os_path};
+pub(crate) use locate::{is_absence, may_mention_store, os_path};
 pub use lookup_path::Place;
 pub(crate) use lookup_path::{LookupEntry, is_url, places_of};
 pub(crate) use machine::{Listing, Machine, ThisMachine};

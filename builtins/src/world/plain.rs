@@ -9,7 +9,7 @@ use nix_exec_store::StorePathSet;
 use serde::{Deserialize, Serialize};
 
 use super::layer::Given;
-use super::locate::may_be_in_store;
+use super::locate::may_mention_store;
 use super::{ContextElement, IntoEval, Text, World};
 use crate::pure::attrs::data_name;
 
@@ -184,7 +184,7 @@ impl Reader<'_> {
 
     fn elements(&mut self, text: &[u8], context: Context) -> Result<Vec<String>> {
         let world = World::of(self.ev);
-        if context.is_empty() && may_be_in_store(text) {
+        if context.is_empty() && may_mention_store(text) {
             self.paths.extend(world.dir()?.mentioned_in(text));
         }
         let elements =

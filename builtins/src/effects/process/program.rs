@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 
 use nix_exec_base::reason;
 use nix_exec_evaluator::{Error, Result};
-use nix_exec_store::StorePath;
 use nix_exec_store::sandbox::StoreView;
 use rustix::fs::Access;
 use rustix::io::Errno;
@@ -16,7 +15,7 @@ use super::command::Stage;
 use super::reexec::HISTORY;
 use crate::effects::data::Text;
 use crate::effects::request::Services;
-use crate::world::{Fence, IntoEval, Link, PROCESS, STORE, os_path};
+use crate::world::{Fence, IntoEval, Link, PROCESS, STORE, may_mention_store, os_path};
 
 /// A program that is yet to be found.
 pub(crate) struct Program {
@@ -192,13 +191,4 @@ impl Stage {
         fence.into_iter().for_each(|fence| fence.surround(&mut command));
         Ok(command)
     }
-}
-
-/// If not, the store need not be opened.
-fn may_mention_store(text: &[u8]) -> bool {
-    let is_hash = |part: &[u8]| {
-        part.get(StorePath::HASH_LEN) == Some(&b'-')
-            && part[..StorePath::HASH_LEN].iter().all(u8::is_ascii_alphanumeric)
-    };
-    text.split(|&byte| byte == b'/').skip(1).any(is_hash)
 }

@@ -124,7 +124,7 @@ pub(super) fn status(path: &Path, follows: bool) -> Option<Metadata> {
 }
 
 /// Reading it may give something else each time, and takes that away from others.
-pub(super) fn is_stream(status: &Metadata) -> bool {
+pub(super) fn is_special_file(status: &Metadata) -> bool {
     !(status.is_file() || status.is_dir() || status.is_symlink())
 }
 
@@ -178,7 +178,7 @@ impl Question {
         let (machine, recorder) = (&world.resources.machine, &world.resources.recorder);
         match self {
             Self::Contents { path, follows, limit } => {
-                if !status(path.as_path(), *follows).is_some_and(|it| is_stream(&it)) {
+                if !status(path.as_path(), *follows).is_some_and(|it| is_special_file(&it)) {
                     recorder.digest_contents(path.as_path(), link(*follows), *limit);
                 }
             }

@@ -12,7 +12,7 @@ use nix_exec_store::nar::FileType;
 use nix_exec_store::{HashAlgo, Hasher, StorePathSet};
 use rustc_hash::FxHashMap;
 
-use super::question::{Digest, Observation, Question, is_stream, status};
+use super::question::{Digest, Observation, Question, is_special_file, status};
 use crate::world::{Access, Link, Listing, Machine, Text, World};
 
 /// It does nothing until it is started. Its clones share their record.
@@ -102,7 +102,7 @@ impl Recorder {
 
     fn contents(&self, path: &Path, last: Link, limit: u64) -> Question {
         let follows = last == Link::Follow;
-        if status(path, follows).is_some_and(|it| is_stream(&it)) {
+        if status(path, follows).is_some_and(|it| is_special_file(&it)) {
             self.spoil(format_args!("it read '{}', which is a pipe or a device", path.display()));
         }
         Question::Contents { path: Text::of(path), follows, limit }
@@ -162,7 +162,7 @@ impl<M: Machine> Machine for Recording<M> {
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Read>> {
         if self.1.is_on() {
-            match status(path, true).filter(is_stream) {
+            match status(path, true).filter(is_special_file) {
                 Some(_) => _ = self.1.contents(path, Link::Follow, 0),
                 None => self.1.digest_contents(path, Link::Follow, u64::MAX),
             }

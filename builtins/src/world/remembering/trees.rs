@@ -9,7 +9,7 @@ use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Hasher, StorePath
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use super::question::{Digest, Digester, Observation, Question, is_stream, status};
+use super::question::{Digest, Digester, Observation, Question, is_special_file, status};
 use crate::world::{Failed, Text, World};
 
 type Filter<'a, E> = &'a mut dyn FnMut(&Path, FileType) -> Result<bool, E>;
@@ -70,7 +70,7 @@ impl Tree {
 
     pub(super) fn observe_again(&self) -> Option<Observation> {
         let root = self.root.as_path();
-        status(root, self.is_flat).filter(|status| !is_stream(status))?;
+        status(root, self.is_flat).filter(|status| !is_special_file(status))?;
         let kept =
             FxHashSet::from_iter(self.entries.iter().filter(|it| it.2).map(|it| it.0.as_path()));
         let mut filter =

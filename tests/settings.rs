@@ -139,3 +139,18 @@ fn the_table_has_every_setting_and_alias_of_the_reference() {
         assert_contains(table, &format!("\n    \"{name}\"{}", String::from_iter(aliases)));
     }
 }
+
+#[test]
+fn the_environment_places_a_local_store() {
+    let home = Home::new();
+    home.write("file", "text");
+    let mut command = home.tool("nix-store");
+    for (name, folder) in
+        [("NIX_STORE_DIR", "store"), ("NIX_STATE_DIR", "state"), ("NIX_LOG_DIR", "log")]
+    {
+        command.env(name, home.path().join(folder));
+    }
+    let added = command.args(["--store", "local?frobnicate=1", "--add", "file"]).succeeds();
+    assert!(added.starts_with(home.path().join("store").to_str().unwrap()), "{added}");
+    assert_eq!(fs::read_to_string(added.trim_end()).unwrap(), "text");
+}

@@ -15,3 +15,4 @@ mod probe;
 mod sandbox;
 mod scripts;
 mod trust;
+mod wording;

@@ -20,12 +20,16 @@ fn a_missing_name_is_found_elsewhere_or_is_said_not_to_be_ours() {
         ("mkIf", "not Nixpkgs' 'lib'"),
         ("lib.types.str", "not Nixpkgs' 'lib'"),
         ("lib.strings.cmakeBool", "not Nixpkgs' 'lib.strings'"),
+        ("builtins.getFlake", "'--extra-experimental-features flakes'"),
         ("lib.mapm", "did you mean 'map' or 'mapM'?"),
         ("lib.io.printn", "did you mean 'print' or 'println'?"),
     ] {
         assert_contains(&home.script(mistake).fails_with(1), advice);
     }
     assert!(!home.script("{ a = 1; }.println").fails_with(1).contains("lib.io"));
+    let mut pure = home.tool("nix-instantiate");
+    pure.args(["--pure-eval", "--eval", "-E", "builtins.currentSystem"]);
+    assert_contains(&pure.fails_with(1), "try '--impure'");
 }
 
 #[test]

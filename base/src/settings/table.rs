@@ -70,7 +70,7 @@ table! {
     "compress-build-log" | "build-compress-log" => compress_build_log: Flag = "true", Told, Honoured,
         "Compress the logs of finished builds";
     "connect-timeout" => connect_timeout: Seconds = "0", Told, Honoured,
-        "How long to wait for a connection";
+        "How long to wait for a connection; 0 means 30 seconds, or 4 for the first to a cache";
     "cores" | "build-cores": Number = "0", AlwaysTold, Honoured,
         "How many processors one builder may use; 0 means all", listed(None, "N");
     "debugger-on-trace": Flag = "false", Untold, Irrelevant,

@@ -66,7 +66,8 @@ functions! {
         match ev.force(source)?.view() {
             View::Null => Self::Stdin,
             View::Attrs(set) if !it.is_text(set) => {
-                only(ev, set, &["command"], "foldLines")?;
+                let hint = || "give a file by its path, or '{ command = …; }'".to_owned();
+                only(ev, set, &["command"], "foldLines").map_err(|error| error.with_hint(hint()))?;
                 Self::Command(it.command(required(ev, set, "command")?, Sink::Capture, Sink::Inherit)?)
             }
             View::List(_) => return Err(ev.type_error("a file, '{ command; }' or null", ev.force(source)?)),

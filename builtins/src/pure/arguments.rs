@@ -23,12 +23,13 @@ pub(crate) fn optional<T>(
     set.attr(ev.intern(name)).map(|attr| force(attr.value).at(attr.pos)).transpose()
 }
 
-/// Refuses a set of arguments that has any but the `known` ones.
+/// Refuses a set of arguments that has any but the `known` ones. `function` is a name or a phrase.
 pub(crate) fn only(ev: &Evaluator, set: Attrs, known: &[&str], function: &str) -> Result<()> {
     let is_known = |attr: &Attr| known.iter().any(|name| *name.as_bytes() == *ev.name(attr.name));
     let Some(stranger) = set.iter().find(|attr| !is_known(attr)) else { return Ok(()) };
     let name = ev.name(stranger.name);
-    Err(Error::other(format!("unsupported argument '{name}' to '{function}'"))
+    let taker = if function.contains(' ') { function.into() } else { format!("'{function}'") };
+    Err(Error::other(format!("unsupported argument '{name}' to {taker}"))
         .with_hint(nearest(&name, known))
         .at(stranger.pos))
 }

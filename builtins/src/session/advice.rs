@@ -2,10 +2,11 @@
 //! its result.
 
 use bstr::ByteSlice;
-use nix_exec_evaluator::{Attrs, Evaluator, Value};
+use nix_exec_evaluator::{Attrs, Builtin, Evaluator, Value};
 use nix_exec_io_monad::is_io;
 
 use crate::effects::exposed_lib;
+use crate::impure::EXPERIMENTAL;
 
 /// The sets in `lib`, each with whether it is a part of the one in Nixpkgs by that name.
 const PARTS: [(&str, bool); 7] = [
@@ -18,7 +19,8 @@ const PARTS: [(&str, bool); 7] = [
     ("builtins", false),
 ];
 
-/// The hint for a name that `set` lacks, if that is `lib` or a set in it. `near` is the usual one.
+/// The hint for a name that `set` lacks, if that is `builtins`, `lib` or a set in it.
+/// `near` is the usual one.
 pub(super) fn on_missing(
     ev: &Evaluator,
     set: Attrs,
@@ -26,6 +28,9 @@ pub(super) fn on_missing(
     near: Option<&str>,
 ) -> Option<String> {
     let (lib, set) = (exposed_lib(ev), Value::from(set));
+    if set.is(ev.builtins().into()) {
+        return on_missing_builtin(name);
+    }
     let get = |set: Value, name: &[u8]| {
         set.as_attrs()?.iter().find(|attr| *ev.name(attr.name) == *name).map(|attr| attr.value)
     };
@@ -52,6 +57,16 @@ pub(super) fn on_missing(
         return Some(format!("did you mean {}?", places.join(" or ")));
     }
     difference.map(|it| near.map_or_else(|| it.clone(), |near| format!("{near}\n{it}")))
+}
+
+/// Why a builtin that exists is not there.
+fn on_missing_builtin(name: &[u8]) -> Option<String> {
+    if matches!(name, b"currentSystem" | b"currentTime") {
+        return Some("pure evaluation, as of a flake, lacks it; try '--impure'".into());
+    }
+    let has_it = |builtins: &[Builtin]| builtins.iter().any(|it| it.name().as_bytes() == name);
+    let (feature, _) = EXPERIMENTAL.iter().find(|(_, builtins)| has_it(builtins))?;
+    Some(format!("it is experimental; try '--extra-experimental-features {feature}'"))
 }
 
 /// The hint for a value that is used as what it is not.

@@ -29,6 +29,6 @@ let
       throw "'retry' needs an IO value to run, but was given a value of type '${builtins.typeOf action}'"
     else
       attempt attempts delay;
+  # With its pattern first it would be two functions, and 'do' could not tell that one is partly applied.
 in
-# With its pattern first it would be two functions, and 'do' could not tell that one is partly applied.
 settings: action: retry action settings

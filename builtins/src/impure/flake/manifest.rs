@@ -20,7 +20,7 @@ pub(super) fn read(ev: &Evaluator, folder: &[u8], flake: &FlakeRef) -> Result<Ma
     if World::of(ev).file_type(&path, Link::Follow)?.is_err() {
         let hint = match flake.input().submodules() {
             Some(_) => {
-                "only files that git tracks count; an input that is no flake needs 'flake = false'"
+                "only files that git tracks count, so 'git add' it; an input that is no flake needs 'flake = false'"
             }
             None => "an input that is no flake needs 'flake = false'",
         };

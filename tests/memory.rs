@@ -52,10 +52,14 @@ fn a_loop_that_names_itself() {
 
 #[test]
 fn a_stream_wherever_its_start_happens_to_lie() {
-    let walk = "walk = s: when (s.head < 1500000) (bind (unit s.tail) walk);";
-    for floats in 0..3 {
-        let start = format!("(_: __deepSeq (__genList (i: i * 1.5) {floats}) (walk (from 0)))");
-        assert!(peak(walk, &start) < 72);
+    let of_sets = "walk = s: when (s.head < 1500000) (bind (unit s.tail) walk); start = from;";
+    let of_lists = "walk = s: when (__head s < 1500000) (bind (unit (__elemAt s 1)) walk);
+        start = i: [ i (start (i + 1)) ];";
+    for (stream, floats) in
+        [(of_sets, 0), (of_sets, 1), (of_sets, 2), (of_sets, 5000), (of_lists, 0)]
+    {
+        let start = format!("(_: __deepSeq (__genList (i: i * 1.5) {floats}) (walk (start 0)))");
+        assert!(peak(stream, &start) < 72);
     }
 }
 
@@ -76,6 +80,17 @@ fn what_shows_through_any_update_is_kept() {
     let home = Home::new();
     let output = home.script(io).env("NIX_EXEC_GC_STRESS", "1").succeeds();
     assert_eq!(output, "0 0 3 4 1 0 0 4");
+}
+
+/// Each round forces the thunks and copies the fields that the marker is about to look at.
+#[test]
+fn what_changes_while_the_heap_is_marked_is_kept() {
+    let io = "let step = rows: let next = builtins.map (row: { n = row.later; later = [ (__head row.later + 1) ];
+            copy = builtins.map (it: it) row.n; }) rows; in __deepSeq (__catAttrs \"n\" next) next;
+        rows = __foldl' (rows: _: step rows) (__genList (i: { n = [ i ]; later = [ i ]; }) 20000) (__genList toString 60);
+        in io.print (toString (__foldl' (sum: row: sum + __head row.later + __head row.copy) 0 rows))";
+    let sum: usize = (0..20_000).map(|start| (start + 60) + (start + 58)).sum();
+    assert_eq!(Home::new().script(io).succeeds(), sum.to_string());
 }
 
 #[test]

@@ -88,6 +88,7 @@ impl Error {
 
     /// Says where it happened, unless that is known already.
     #[cold]
+    #[inline(never)]
     pub fn at(mut self, pos: Pos) -> Self {
         if self.0.pos == Pos::NONE {
             self.0.pos = pos;

@@ -258,19 +258,21 @@ impl Evaluator {
 
     /// The attributes of a set in alphabetical order. The set's values may be forced meanwhile.
     pub fn sorted_attrs(&self, set: Attrs) -> impl ExactSizeIterator<Item = Attr> + use<> {
-        let entries = &self.symbols.borrow().entries;
-        let mut values = self.root_vec();
-        let mut order: Vec<_> = (set.iter().enumerate())
-            .map(|(index, Attr { name, pos, value })| {
-                values.push(value);
-                (entries[name.0 as usize].prefix, name, pos, index)
-            })
-            .collect();
-        let text = |symbol: Symbol| &*entries[symbol.0 as usize].name;
-        order.sort_unstable_by(|one, other| {
-            one.0.cmp(&other.0).then_with(|| text(one.1).cmp(text(other.1)))
-        });
-        order.into_iter().map(move |(_, name, pos, index)| Attr { name, pos, value: values[index] })
+        let set = self.flatten(set);
+        let (entries, alive) = (&self.symbols.borrow().entries, self.root(set.into()));
+        let entry = |index: u64| &entries[set.names()[index as usize].0 as usize];
+        // Each is the beginning of a name, with the attribute's index in the lowest bits.
+        let low = (set.len() as u64).next_power_of_two() - 1;
+        let mut order =
+            Vec::from_iter((0..set.len() as u64).map(|at| entry(at).prefix & !low | at));
+        order.sort_unstable();
+        for alike in order.chunk_by_mut(|one, other| one ^ other <= low).filter(|it| it.len() > 1) {
+            alike.sort_unstable_by_key(|key| &*entry(key & low).name);
+        }
+        order.into_iter().map(move |key| {
+            let _alive = &alive;
+            set.attr((key & low) as usize)
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Calls functions. `a: b: c: …` is one function of three arguments, and so are builtins.
 
-use super::{Frame, MAX_ARITY};
+use super::{Body, Frame, MAX_ARITY};
 use crate::error::Step;
 use crate::heap::object::{FRESH, Kind, Object};
 use crate::profile::Activity;
@@ -38,6 +38,11 @@ impl Evaluator {
             // SAFETY: both were just checked.
             return unsafe { self.enter(closure, arguments, site) };
         }
+        self.apply_other(function, arguments, site)
+    }
+
+    #[inline(never)]
+    fn apply_other(&self, function: Value, arguments: &[Value], site: Pos) -> Result<Value> {
         if let Some(builtin) = function.as_function().and_then(Function::as_builtin)
             && builtin.arity() == arguments.len()
         {
@@ -57,11 +62,10 @@ impl Evaluator {
         self.safe_point().at(site)?;
         // SAFETY: the caller vouches for both, and the frame goes to this body's code.
         let (body, frame) = unsafe { (closure.body(), Frame::new(closure, arguments)) };
-        // This keeps the closure alive meanwhile, and so what its code knows. Its own address would
-        // keep the object before it too.
+        // This keeps the closure alive meanwhile, and so what its code knows.
         let held = Frame { captures: std::hint::black_box(frame.captures), ..frame };
         self.deeper(|| body.code().run(self, frame))
-            .map_err(|error| error.during(Step::Call(held.body().pos()), site))
+            .map_err(|error| in_call(error, held.body(), site))
     }
 
     #[inline(always)]
@@ -147,9 +151,7 @@ impl Evaluator {
             true => self.run_profiled(builtin, arguments),
             false => self.run_native(builtin, arguments),
         };
-        result
-            .and_then(|value| self.force(value))
-            .map_err(|error| error.during(Step::Builtin(builtin.name), site))
+        result.and_then(|value| self.force(value)).map_err(|error| in_builtin(error, builtin, site))
     }
 
     #[inline(always)]
@@ -179,6 +181,19 @@ impl Evaluator {
 }
 
 #[cold]
+#[inline(never)]
+fn in_call(error: Error, body: &Body, site: Pos) -> Error {
+    error.during(Step::Call(body.pos()), site)
+}
+
+#[cold]
+#[inline(never)]
+pub(super) fn in_builtin(error: Error, builtin: &Builtin, site: Pos) -> Error {
+    error.during(Step::Builtin(builtin.name), site)
+}
+
+#[cold]
+#[inline(never)]
 fn too_deep() -> Error {
     Error::other("stack overflow; max-call-depth exceeded")
 }

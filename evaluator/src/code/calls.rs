@@ -1,7 +1,7 @@
 //! Code that calls functions.
 
+use super::apply::in_builtin;
 use super::{Frame, Lazy, Op, Operand};
-use crate::error::Step;
 use crate::{Builtin, Coercion, Error, ErrorKind, Evaluator, Pos, Result, Type, Value};
 
 pub(crate) struct Call<const N: usize> {
@@ -50,8 +50,11 @@ impl Op for InContext {
     #[inline]
     fn run(&self, ev: &Evaluator, frame: Frame) -> Result<Value> {
         self.value.eval(ev, frame).map_err(|error| {
-            in_context(ev, error, self.context.make(ev, frame))
-                .during(Step::Builtin(ADD_ERROR_CONTEXT.name), self.pos)
+            in_builtin(
+                in_context(ev, error, self.context.make(ev, frame)),
+                &ADD_ERROR_CONTEXT,
+                self.pos,
+            )
         })
     }
 }
@@ -78,8 +81,7 @@ impl<const N: usize, const FORCED: usize> Op for CallBuiltin<N, FORCED> {
         }
         for (index, operand) in self.forced.iter().enumerate() {
             let value = operand.eval(ev, frame);
-            let value =
-                value.map_err(|error| error.during(Step::Builtin(self.builtin.name), self.pos))?;
+            let value = value.map_err(|error| in_builtin(error, self.builtin, self.pos))?;
             arguments[place(index)] = value;
             let will_fail = || match self.builtin.forcing[index].1 {
                 None => false,

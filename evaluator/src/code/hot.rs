@@ -37,12 +37,6 @@ impl Known {
         std::iter::successors(Some(self), |known| known.outer)
     }
 
-    /// Where it has the closures that must stay alive. None is a thunk, so none is ever replaced.
-    #[inline(always)]
-    pub fn closures(&'static self) -> impl Iterator<Item = *const Value> {
-        self.chain().map(|known| &raw const known.closure)
-    }
-
     pub fn variable(&'static self, binder: NodeId) -> Option<Captured> {
         self.chain().find_map(|known| {
             let index = known.captures.iter().position(|capture| capture.binder == binder)?;
@@ -60,11 +54,20 @@ impl Captured {
     #[inline(always)]
     pub fn get(self) -> Value {
         // SAFETY: it is used only by code that knows the closure, and so keeps it alive.
-        unsafe { *self.0 }
+        unsafe { Value::load(self.0) }
     }
 }
 
 impl Body {
+    /// Where it has the closure that `object`, whose body this is, must keep alive. That one keeps
+    /// the next, and so on. None is a thunk, so none is ever replaced.
+    #[inline(always)]
+    pub fn needed_by(&self, object: Object) -> Option<*const Value> {
+        let known = self.known?;
+        let known = if known.closure.address() == object.address() { known.outer? } else { known };
+        Some(&raw const known.closure)
+    }
+
     /// Whether it is the body of one closure alone, whose captures it knows.
     pub fn is_specialised(&self) -> bool {
         self.known.is_some_and(|known| known.node == self.node)
@@ -101,7 +104,7 @@ impl Watch {
             let body =
                 ev.arena.put(Body::new(file, node, arity, captures, Some(ev.arena.put(known))));
             let body = std::ptr::from_ref(body) as usize;
-            closure.set_word(0, header(Kind::Closure, closure.flags(), body));
+            closure.set_header(header(Kind::Closure, closure.flags(), body));
         }
     }
 }

@@ -3,8 +3,8 @@
 use super::hot::Captured;
 use super::{Body, Frame, Op, Slot};
 use crate::arithmetic::Operator;
-use crate::heap::object::{FRESH, Object, header};
-use crate::value::Shape;
+use crate::heap::object::{FRESH, Object, body, header};
+use crate::value::{Shape, Tag};
 use crate::{Evaluator, Result, Value};
 
 #[derive(Clone, Copy)]
@@ -17,14 +17,36 @@ pub(crate) enum Lazy {
     Copy(Value),
     /// A thunk, or a closure if the body takes arguments.
     Closed(&'static Body),
-    /// The same for the usual numbers of captures, which need no loop.
-    Closed1(&'static Body),
-    Closed2(&'static Body),
-    Closed3(&'static Body),
-    Closed4(&'static Body),
+    /// The same for the usual numbers of captures, which need no loop and no look at the body.
+    Closed1(Tag, FewSlots, Header),
+    Closed2(Tag, FewSlots, Header),
+    Closed3(Tag, FewSlots, Header),
+    Closed4(Tag, FewSlots, Header),
+    Closed5(Tag, FewSlots, Header),
+    Closed6(Tag, FewSlots, Header),
     List(&'static &'static [Lazy]),
     Set(&'static SetLiteral),
     Speculation(&'static Speculation),
+}
+
+/// Where the captures come from, each as a [`Slot`] in a byte.
+type FewSlots = [u8; 6];
+
+/// The first word of a body's thunks or closures.
+#[derive(Clone, Copy)]
+pub(crate) struct Header(usize);
+
+impl Header {
+    #[inline(always)]
+    fn of(body: &'static Body) -> Self {
+        Self(header(body.kind, 0, std::ptr::from_ref(body) as usize))
+    }
+
+    #[inline(always)]
+    fn body(self) -> &'static Body {
+        // SAFETY: it was made of a body.
+        unsafe { body(self.0) }
+    }
 }
 
 pub(crate) struct SetLiteral {
@@ -43,22 +65,47 @@ pub(crate) struct Speculation {
 impl Lazy {
     /// A thunk or a closure, which captures its variables at once.
     pub fn closed(body: &'static Body) -> Self {
-        let kinds = [Self::Closed, Self::Closed1, Self::Closed2, Self::Closed3, Self::Closed4];
-        kinds.get(body.captures.len()).unwrap_or(&kinds[0])(body)
+        let kinds = [
+            Self::Closed1,
+            Self::Closed2,
+            Self::Closed3,
+            Self::Closed4,
+            Self::Closed5,
+            Self::Closed6,
+        ];
+        let few = || {
+            let (kind, mut slots) = (kinds.get(body.captures.len().checked_sub(1)?)?, [0; _]);
+            for (slot, capture) in slots.iter_mut().zip(body.captures) {
+                *slot = capture.from.0.try_into().ok()?;
+            }
+            Some(kind(body.tag, slots, Header::of(body)))
+        };
+        few().unwrap_or(Self::Closed(body))
     }
 
     #[inline(always)]
     pub(super) fn make(&self, ev: &Evaluator, frame: Frame) -> Value {
         match *self {
             Self::Var(slot) => frame.get(slot),
+            _ => self.make_any(ev, frame),
+        }
+    }
+
+    /// There is one copy of this, since the code that runs programs barely fits the processor's cache.
+    #[inline(never)]
+    fn make_any(&self, ev: &Evaluator, frame: Frame) -> Value {
+        match *self {
+            Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
             Self::Captured(variable) => variable.get(),
             Self::Copy(value) => copy(ev, value),
             Self::Closed(body) => close(ev, body, frame),
-            Self::Closed1(body) => close_few::<1>(ev, body, frame),
-            Self::Closed2(body) => close_few::<2>(ev, body, frame),
-            Self::Closed3(body) => close_few::<3>(ev, body, frame),
-            Self::Closed4(body) => close_few::<4>(ev, body, frame),
+            Self::Closed1(tag, ref slots, header) => close_few::<1>(ev, header, frame, slots, tag),
+            Self::Closed2(tag, ref slots, header) => close_few::<2>(ev, header, frame, slots, tag),
+            Self::Closed3(tag, ref slots, header) => close_few::<3>(ev, header, frame, slots, tag),
+            Self::Closed4(tag, ref slots, header) => close_few::<4>(ev, header, frame, slots, tag),
+            Self::Closed5(tag, ref slots, header) => close_few::<5>(ev, header, frame, slots, tag),
+            Self::Closed6(tag, ref slots, header) => close_few::<6>(ev, header, frame, slots, tag),
             Self::List(items) => list(ev, items, frame),
             Self::Set(set) => set.make(ev, frame, 0),
             Self::Speculation(speculation) => speculation.make(ev, frame),
@@ -130,13 +177,12 @@ impl Op for Fresh {
 ///
 /// # Safety
 ///
-/// The body has so many captures, and the caller has it [`capture`] its variables before anything is forced.
+/// The caller has it [`capture`] its variables before anything is forced.
 #[inline(always)]
-unsafe fn allocate(ev: &Evaluator, body: &'static Body, captures: usize) -> (Object, Value) {
+unsafe fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
     // SAFETY: both kinds are a body and its captures, which the caller writes.
     unsafe {
-        let object =
-            ev.heap.allocate(1 + captures, header(body.kind, 0, std::ptr::from_ref(body) as usize));
+        let object = ev.heap.allocate(1 + body.captures.len(), Header::of(body).0);
         (object, Value::tagged(object, body.tag))
     }
 }
@@ -145,7 +191,7 @@ unsafe fn allocate(ev: &Evaluator, body: &'static Body, captures: usize) -> (Obj
 ///
 /// # Safety
 ///
-/// `body` is the object's, and the object is new or the heap will remember it.
+/// `body` is the object's, and the object is new or the heap remembers it.
 #[inline(always)]
 pub(super) unsafe fn capture(object: Object, body: &Body, frame: Frame) {
     for (index, capture) in body.captures.iter().enumerate() {
@@ -158,24 +204,30 @@ pub(super) unsafe fn capture(object: Object, body: &Body, frame: Frame) {
 fn close(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
     // SAFETY: it is new, and is filled at once.
     unsafe {
-        let (object, value) = allocate(ev, body, body.captures.len());
+        let (object, value) = allocate(ev, body);
         capture(object, body, frame);
         value
     }
 }
 
-#[inline(never)]
-fn close_few<const N: usize>(ev: &Evaluator, body: &'static Body, frame: Frame) -> Value {
+#[inline(always)]
+fn close_few<const N: usize>(
+    ev: &Evaluator,
+    header: Header,
+    frame: Frame,
+    slots: &FewSlots,
+    tag: Tag,
+) -> Value {
     // SAFETY: the captures were counted when the code was made. It is new, and is filled at once.
     unsafe {
-        std::hint::assert_unchecked(body.captures.len() == N);
-        let values: [_; N] = std::array::from_fn(|index| frame.get(body.captures[index].from));
-        let (object, value) = allocate(ev, body, N);
-        values
-            .into_iter()
-            .enumerate()
-            .for_each(|(index, value)| object.set_field(1 + index, value));
-        value
+        let Some(object) = ev.heap.try_allocate(1 + N, header.0) else {
+            std::hint::cold_path();
+            return close(ev, header.body(), frame);
+        };
+        for (index, &slot) in slots[..N].iter().enumerate() {
+            object.set_field(1 + index, frame.get(Slot(slot.into())));
+        }
+        Value::tagged(object, tag)
     }
 }
 
@@ -195,7 +247,7 @@ impl Pending {
         let Lazy::Closed(body) = *lazy else { return lazy.make(ev, frame) };
         // SAFETY: every object has room for one field, and `fill` will write the captures.
         unsafe {
-            let (object, value) = allocate(ev, body, body.captures.len());
+            let (object, value) = allocate(ev, body);
             object.set_word(1, std::mem::replace(&mut self.0, object.address()));
             value
         }

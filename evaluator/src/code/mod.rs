@@ -123,7 +123,7 @@ impl Frame {
             self.captures,
         );
         // SAFETY: the compiler gives out only slots of this frame, and reads none before it is set.
-        unsafe { *base.add(slot.0 as usize >> 1) }
+        unsafe { Value::load(base.add(slot.0 as usize >> 1)) }
     }
 
     #[inline(always)]

@@ -1,7 +1,7 @@
 //! Runs a thunk, and puts its result in its place.
 
 use super::Frame;
-use crate::heap::object::{Kind, OLD, OWNER, Object, RUNNING, header};
+use crate::heap::object::{Kind, OWNER, Object, REMEMBERED, RUNNING, header};
 use crate::value::Tag;
 use crate::{Error, Evaluator, Pos, Result, Value};
 
@@ -40,10 +40,12 @@ impl Evaluator {
         match result {
             // SAFETY: every thunk has room for a result, and an old one is remembered.
             Ok(value) => unsafe {
-                if thunk.flags() & OLD != 0 {
+                let mut flags = if value.claim() { OWNER } else { 0 };
+                if self.heap.is_old(thunk) {
                     self.heap.remember(thunk);
+                    flags |= REMEMBERED;
                 }
-                thunk.set_word(0, header(Kind::Done, if value.claim() { OWNER } else { 0 }, 0));
+                thunk.set_header(header(Kind::Done, flags, 0));
                 thunk.set_field(1, value);
             },
             // It will fail again if it is forced again, unless it was only interrupted.
@@ -71,6 +73,7 @@ impl Evaluator {
 }
 
 #[cold]
+#[inline(never)]
 fn infinite_recursion(thunk: Object) -> Error {
     // SAFETY: this kind has a body.
     let pos = if thunk.kind() == Kind::Thunk { unsafe { thunk.body() }.pos() } else { Pos::NONE };

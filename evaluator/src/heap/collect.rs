@@ -1,69 +1,114 @@
-//! Decides when to collect, and does so.
+//! A collection, from its roots to its sweep.
+//!
+//! It *begins* at a safe point: the blocks that it is about are frozen, so that nothing more is
+//! allocated in them, and the roots are marked. Another thread then marks the rest while evaluation
+//! goes on. All that was alive at the beginning survives, for the only references that evaluation
+//! can destroy are the captures of a thunk, and the write barrier keeps those. At a later safe point
+//! the collection *ends*: whatever is left is marked, and the frozen blocks are swept.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::mark::Marker;
-use super::object::Object;
-use super::space::{Run, Space};
+use super::object::{Kind, Object, REMEMBERED};
+use super::schedule::{FIRST_FULL, Pace, Plan};
+use super::space::Run;
 use super::{Heap, Mapping};
-use crate::stack;
+use crate::{Value, stack};
 
-/// How much may be allocated between two collections while the heap is small.
-const NURSERY: usize = 4 << 20;
+/// So many fields are followed in about the time that it takes to start a thread.
+const FEW_FIELDS: usize = 1000;
 
-/// How much may grow old before everything is collected for the first time.
-const FIRST_FULL: usize = 24 << 20;
-
-/// The least and the most [`Schedule::backoff`].
-const BACKOFF: Range<usize> = 2..16;
-
-/// Decides when to collect, and how much.
-pub(crate) struct Schedule {
-    /// Collect when this many bytes are young.
-    nursery: usize,
-    /// Collect everything when this many are old.
-    full_at: usize,
-    /// The bytes allocated since the heap last grew by much, or was collected whole.
-    steady: usize,
-    /// Collect everything when those are this many times the old ones: a peak may have passed.
-    backoff: usize,
-    /// For tests: collect at every so many safe points, and overwrite what died.
-    stress: Option<u32>,
-    /// Since the last such collection, and those since the last full one.
-    safe_points: usize,
-    stressed: usize,
+/// The marker, for whichever thread gets to it.
+pub(super) struct SharedMarker {
+    marker: Mutex<Marker>,
+    /// The evaluator wants it back.
+    is_recalled: AtomicBool,
 }
 
-impl Schedule {
-    pub fn new(stress: Option<u32>) -> Self {
-        Self {
-            nursery: NURSERY,
-            full_at: FIRST_FULL,
-            steady: 0,
-            backoff: BACKOFF.start,
-            stress,
-            safe_points: 0,
-            stressed: 0,
-        }
+impl SharedMarker {
+    pub fn new(marker: Marker) -> Self {
+        Self { marker: Mutex::new(marker), is_recalled: AtomicBool::new(false) }
     }
 
-    pub(super) fn is_due(&self, space: &Space) -> bool {
-        space.young >= self.nursery || self.stress.is_some()
+    fn lock(&self) -> MutexGuard<'_, Marker> {
+        self.marker.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Takes it from the other thread, however far that has got.
+    pub fn recall(&self) -> MutexGuard<'_, Marker> {
+        self.is_recalled.store(true, Relaxed);
+        self.lock()
+    }
+
+    fn work(&self) {
+        let mut marker = self.lock();
+        let is_ours = || !self.is_recalled.load(Relaxed);
+        while is_ours() && !marker.is_done() {
+            marker.follow(FEW_FIELDS);
+        }
+        let Marker { frozen, marks, .. } = &mut *marker;
+        frozen.iter_mut().take_while(|_| is_ours()).for_each(|block| _ = block.survey(marks));
+    }
+
+    fn is_done(&self) -> bool {
+        self.marker.try_lock().is_ok_and(|marker| marker.is_done())
+    }
+}
+
+/// One that has begun and not ended.
+pub(super) struct Collection {
+    plan: Plan,
+    /// What thunks had captured before they were updated.
+    overwritten: Vec<Value>,
 }
 
 impl Heap {
+    /// Whether a change to a thunk or a buffer must be [remembered](Self::remember).
+    ///
+    /// # Safety
+    ///
+    /// It is one of those, which lie nowhere but in the heap.
+    #[inline(always)]
+    pub unsafe fn is_old(&self, object: Object) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { self.survivors.has(object.address()) }
+    }
+
+    /// Whether another thread may be reading old objects.
+    pub fn is_marking(&self) -> bool {
+        self.collection.borrow().is_some()
+    }
+
+    /// The write barrier: notes that an old object is about to be given a new field. The caller
+    /// flags it as [`REMEMBERED`].
+    #[inline(never)]
+    pub fn remember(&self, object: Object) {
+        self.remembered.borrow_mut().push(object);
+        if let Some(Collection { overwritten, .. }) = &mut *self.collection.borrow_mut() {
+            // SAFETY: these are its fields, a thunk has a body, and that keeps a value there.
+            unsafe {
+                overwritten.extend(object.fields().map(|index| object.field(index)));
+                if object.kind() == Kind::Thunk {
+                    overwritten.extend(object.body().needed_by(object).map(|closure| *closure));
+                }
+            }
+        }
+    }
+
     /// Collects everything, due or not.
     pub fn collect(&self, stack: Range<usize>) {
-        let mut schedule = self.schedule.borrow_mut();
-        (schedule.nursery, schedule.full_at) = (0, 0);
-        drop(schedule);
+        self.end_collection(&stack);
+        self.schedule.borrow_mut().force();
         self.safe_point(stack);
     }
 
     pub fn may_hold_much_garbage(&self) -> bool {
         let space = self.space.borrow();
-        space.old + space.young > FIRST_FULL
+        let frozen = self.collection.borrow().as_ref().map_or(0, |it| it.plan.young);
+        space.old + frozen + space.young > FIRST_FULL
     }
 
     /// Collects if it is time to. `stack` is all of the evaluator's, used or not.
@@ -71,90 +116,96 @@ impl Heap {
     pub fn safe_point(&self, stack: Range<usize>) {
         // The collector's own frames are left out: their unused parts hold values of long ago.
         let registers = stack::saved_registers();
-        self.collect_if_due(
-            &registers,
-            stack::pointer().next_multiple_of(8)..stack.end,
-            stack.start,
-        );
+        self.collect_if_due(&registers, stack::pointer().next_multiple_of(8), &stack);
         std::hint::black_box(&registers);
     }
 
     #[inline(never)]
-    fn collect_if_due(&self, registers: &[usize], stack: Range<usize>, stack_limit: usize) {
+    fn collect_if_due(&self, registers: &[usize], top: usize, stack: &Range<usize>) {
         let mut schedule = self.schedule.borrow_mut();
-        let mut space = self.space.borrow_mut();
-        let (before, young) = (space.old, space.young);
-        let is_steady = schedule.steady >= schedule.backoff * before.max(NURSERY);
-        let mut full = before >= schedule.full_at || is_steady;
-        if let Some(period) = schedule.stress {
+        if schedule.is_stressed() {
             self.poll.request();
-            // Less often as each collection gets dearer, or deep and large runs would never end.
-            schedule.safe_points += 1;
-            let is_forced = schedule.nursery == 0;
-            if !is_forced
-                && schedule.safe_points < period as usize * (1 + (stack.len() >> 16).pow(2))
-            {
-                return;
-            }
-            schedule.safe_points = 0;
-            schedule.stressed += 1;
-            full |= schedule.stressed >= 61 * (1 + (space.old >> 16));
-            if full {
-                schedule.stressed = 0;
-            }
         }
-        if self.paused.get() || !schedule.is_due(&space) {
+        let is_due =
+            schedule.is_due_by_stress(stack.end - top) | schedule.is_due(&self.space.borrow());
+        drop(schedule);
+        if self.paused.get() {
             return;
         }
-
-        self.runs.iter().for_each(|run| space.give_back(run.replace(Run::EMPTY)));
-        if full {
-            space.unmark_all();
+        if is_due || self.marker.is_done() {
+            self.end_collection(stack);
         }
-        let mut marker = Marker::new(&space, full);
-        self.remembered
-            .borrow_mut()
-            .drain(..)
-            .filter(|_| !full)
-            .for_each(|thunk| marker.scan(thunk));
-        marker.scan_stack(registers, stack.clone());
-        self.roots.scan(full, |value| marker.mark(value));
+        if is_due && !self.begin_collection(registers, top..stack.end) {
+            self.end_collection(stack);
+        }
+    }
+
+    /// Says whether evaluation may go on before it ends.
+    fn begin_collection(&self, registers: &[usize], stack: Range<usize>) -> bool {
+        let (space, mut marker) = (&mut *self.space.borrow_mut(), self.marker.recall());
+        let plan = self.schedule.borrow_mut().plan(space);
+        self.runs.iter().for_each(|run| space.give_back(run.replace(Run::EMPTY)));
+        marker.begin(space.freeze(plan.is_full), &self.survivors, plan.is_full);
+        for object in self.remembered.borrow_mut().drain(..) {
+            // SAFETY: only thunks and buffers are remembered.
+            unsafe { object.set_flag(REMEMBERED, false) };
+            if !plan.is_full {
+                marker.scan(object);
+            }
+        }
+        marker.scan_stack(space, registers, stack);
+        self.roots.scan(plan.is_full, |value| marker.mark(value));
+        self.collection.replace(Some(Collection { plan, overwritten: Vec::new() }));
+        if plan.pace == Pace::Overlap {
+            marker.follow(FEW_FIELDS);
+        }
+        let goes_on = match plan.pace {
+            Pace::Wait => false,
+            Pace::Overlap => !marker.is_done() && space.helper.is_available(),
+            Pace::Overtake => true,
+        };
+        marker.is_overtaken = goes_on;
+        if !goes_on || plan.pace == Pace::Overtake {
+            return goes_on;
+        }
+        self.marker.is_recalled.store(false, Relaxed);
+        drop(marker);
+        let (marker, poll) = (self.marker.clone(), self.poll.clone());
+        space.helper.start(move || {
+            marker.work();
+            poll.request();
+        })
+    }
+
+    /// Ends the collection that is under way, if one is.
+    fn end_collection(&self, stack: &Range<usize>) {
+        let Some(Collection { plan, overwritten }) = self.collection.take() else { return };
+        let (mut schedule, mut space) = (self.schedule.borrow_mut(), self.space.borrow_mut());
+        let mut marker = self.marker.recall();
+        overwritten.into_iter().for_each(|value| marker.mark(value));
         marker.finish();
 
-        let is_dead = |object: &mut Object| space.marks().unmarked(object.address()).is_some();
+        let is_dead = |object: &mut Object| !marker.marks.has(object.address());
         let dead: Vec<_> = self.foreigns.borrow_mut().extract_if(.., is_dead).collect();
         // SAFETY: each has died, and has just been taken off the list.
         let take = |object| unsafe { crate::value::take_foreign(object) };
         let dead: Vec<_> = dead.into_iter().map(take).collect();
-        if schedule.stress.is_some() {
-            space.poison();
+        for mut block in std::mem::take(&mut marker.frozen).into_iter().rev() {
+            space.sweep(&mut block, &marker.marks, schedule.is_stressed());
+            marker.marks.swap(&self.survivors, block.offsets());
         }
-        space.sweep();
 
-        // Each collection reads the whole stack, so a deep one makes them rarer.
-        schedule.nursery = (space.old / 4).clamp(NURSERY, 8 * NURSERY).max(stack.len() * 2);
-        let has_grown = space.old > before + young / 16;
-        schedule.steady = if full || has_grown { 0 } else { schedule.steady + young };
-        if full {
-            // A heap that was nearly all alive is still being built.
-            let was_alive = space.old > before / 4 * 3;
-            let room = (space.capacity() - space.old) / 2;
-            schedule.full_at =
-                FIRST_FULL.max(space.old * if was_alive { 3 } else { 2 }).min(space.old + room);
-            schedule.backoff = match was_alive {
-                true => (schedule.backoff * (1 + usize::from(is_steady))).min(BACKOFF.end),
-                false => BACKOFF.start,
-            };
-            space.release(schedule.full_at - space.old + schedule.nursery);
+        if let Some(needed) = schedule.adjust(plan, &space, stack.end - stack::pointer()) {
+            space.release(needed);
             self.remembered.borrow_mut().shrink_to(1 << 16);
-            let unused = stack_limit..stack.start.saturating_sub(1 << 20) >> 16 << 16;
+            let unused = stack.start..stack::pointer().saturating_sub(1 << 20) >> 16 << 16;
             if !unused.is_empty() {
                 // SAFETY: it ends well beyond the collector's own frames.
                 unsafe { Mapping::release_stack(unused) };
             }
         }
         // Their destructors are not ours, and may allocate.
-        drop((schedule, space));
+        drop((schedule, space, marker));
         self.filling(|| drop(dead));
     }
 }

@@ -8,11 +8,12 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
+use super::mapping::HUGE_PAGE;
+
 /// With so many jobs unfinished, the other processors are evidently busy.
 const MAX_JOBS: usize = 2;
 const STACK_SIZE: usize = 256 << 10;
 const PAGE: usize = 4 << 10;
-const HUGE_PAGE: usize = 2 << 20;
 
 #[derive(Default)]
 pub(super) struct Helper {
@@ -23,16 +24,18 @@ pub(super) struct Helper {
 }
 
 impl Helper {
-    /// Starts a job, or else says that it has not.
-    pub fn start(&self, job: impl FnOnce() + Send + 'static) -> bool {
+    /// Whether a job would be started now.
+    pub fn is_available(&self) -> bool {
         let has_processor = || thread::available_parallelism().is_ok_and(|count| count.get() > 1);
         let mut jobs = self.jobs.borrow_mut();
         jobs.retain(|job| !job.is_finished());
-        if jobs.len() == MAX_JOBS || !self.has_processor.get_or_init(has_processor) {
-            return false;
-        }
+        jobs.len() < MAX_JOBS && *self.has_processor.get_or_init(has_processor)
+    }
+
+    /// Starts a job, or else says that it has not.
+    pub fn start(&self, job: impl FnOnce() + Send + 'static) -> bool {
         let thread = thread::Builder::new().name("collector".into()).stack_size(STACK_SIZE);
-        thread.spawn(job).map(|job| jobs.push(job)).is_ok()
+        self.is_available() && thread.spawn(job).map(|job| self.jobs.borrow_mut().push(job)).is_ok()
     }
 
     /// Has the system clear the next huge page of a heap whose end moves from `old` to `new`.

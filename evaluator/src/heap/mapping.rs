@@ -5,6 +5,8 @@ use std::ops::Range;
 use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 use rustix::process::{Resource, getrlimit};
 
+pub(super) const HUGE_PAGE: usize = 2 << 20;
+
 pub(crate) struct Mapping {
     start: usize,
     size: usize,
@@ -23,6 +25,15 @@ impl Mapping {
     pub fn at_most(size: usize) -> Option<Self> {
         let sizes = std::iter::successors(Some(size), |size| Some(size / 2));
         sizes.take_while(|&size| size >= 1 << 20).find_map(Self::new)
+    }
+
+    /// Gives up so much of its beginning that a huge page begins `offset` bytes into it.
+    pub fn align_huge_page_at(&mut self, offset: usize) {
+        let surplus = (self.start + offset).next_multiple_of(HUGE_PAGE) - (self.start + offset);
+        // SAFETY: the range lies in this mapping, which then no longer has it.
+        if surplus < self.size / 2 && unsafe { mm::munmap(self.start as _, surplus) }.is_ok() {
+            (self.start, self.size) = (self.start + surplus, self.size - surplus);
+        }
     }
 
     /// How much address space the process may use.

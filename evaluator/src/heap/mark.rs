@@ -1,34 +1,45 @@
-//! Finds what is alive.
+//! Finds what was alive when a collection began.
+//!
+//! [`Marker::follow`] may run on another thread while evaluation goes on. It looks only into objects
+//! that were there at the beginning. Evaluation changes their headers and the fields of thunks, so
+//! those words are read and written atomically, and each header is read once.
 
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use rustc_hash::FxHashMap;
 
-use super::object::{Kind, OLD, Object};
+use super::marks::{Marks, Survivors};
+use super::object::{Kind, Object, REMEMBERED, body, flags};
 use super::prefetch;
-use super::share::Share;
-use super::space::{Marks, Space};
+use super::space::{Frozen, Space};
 use crate::value::{Flat, Tag};
 use crate::{Value, stack};
 
-/// How many fields are followed before a second thread is asked to help.
-const ALONE: usize = 2000;
+/// How many fields are followed together, so that their waits for memory overlap.
+const BATCH: usize = 32;
 /// How many fields of one object are pending at a time.
 const PIECE: usize = 1024;
 
-pub(super) struct Marker<'s> {
-    space: &'s Space,
-    marks: Marks<'s>,
+pub(super) struct Marker {
+    pub marks: Marks,
+    pub frozen: Vec<Frozen>,
+    /// Evaluation has gone on since the roots were marked.
+    pub is_overtaken: bool,
     /// Fields that led to an unmarked object when they were read.
     pending: Vec<Field>,
     /// Long objects, with the fields that have not been read yet.
     unfinished: Vec<(Object, Range<usize>)>,
-    /// In a full collection, the sets of two layers whose lower one was not marked when they were.
-    layered: Option<Vec<Object>>,
+    is_full: bool,
+    /// In a full collection, the sets of two layers whose lower one is yet to be looked at.
+    layered: Vec<Object>,
+    /// For each lower layer that is not marked, the indices that are hidden wherever it is used.
+    hidden: FxHashMap<usize, Vec<usize>>,
 }
+
+// SAFETY: see the top of this file. The heap outlives the threads that it starts.
+unsafe impl Send for Marker {}
 
 /// A word of a live object that holds a value.
 #[derive(Clone, Copy)]
@@ -49,67 +60,54 @@ impl Field {
     #[inline(always)]
     fn get(self) -> Value {
         // SAFETY: the caller of `of` vouches for it.
-        unsafe { Value::from_word(AtomicUsize::from_ptr(self.0.cast()).load(Relaxed)) }
+        unsafe { Value::load(self.0) }
     }
 
+    /// Does nothing if it is a thunk's, and has been given a result since `old` was read.
     #[inline(always)]
-    fn set(self, value: Value) {
+    fn replace(self, old: Value, new: Value) {
         // SAFETY: as for `get`; and no reference to a field is ever handed out.
-        unsafe { AtomicUsize::from_ptr(self.0.cast()).store(value.word(), Relaxed) }
-    }
-
-    #[inline(always)]
-    fn is_unmarked(self, marks: Marks) -> bool {
-        let value = self.get();
-        !value.is_small_int() & marks.unmarked(value.address()).is_some()
+        let word = unsafe { AtomicUsize::from_ptr(self.0.cast()) };
+        _ = word.compare_exchange(old.word(), new.word(), Relaxed, Relaxed);
     }
 }
 
-/// The header of an object that one thread may flag while the other asks whether it is `Done`.
+/// An object's header, and with it the body that this may name.
 #[inline(always)]
-fn shared_header<'a>(object: Object) -> &'a AtomicUsize {
-    // SAFETY: it is an aligned word of a live object, which only the one who marks it writes to.
-    unsafe { AtomicUsize::from_ptr(object.place(0)) }
+fn header_of(object: Object) -> usize {
+    // SAFETY: it is an aligned word of a live object.
+    unsafe { AtomicUsize::from_ptr(object.place(0)) }.load(Acquire)
 }
 
-/// What two markers have in common.
-struct Team {
-    space: *const Space,
-    share: Share<Field>,
-    /// The helper's [`Marker::layered`].
-    layered: Mutex<Vec<Object>>,
-}
-
-// SAFETY: the helper touches the heap only while it has work, for whose end the evaluator waits.
-// Then it reads only the space's table of blocks, whose marks are atomic. So is each access to a
-// word that marking may write: a field that holds a thunk, or the header of a pending thunk.
-unsafe impl Send for Team {}
-// SAFETY: see above.
-unsafe impl Sync for Team {}
-
-impl Team {
-    fn help(&self, is_full: bool) {
-        while let Some(pending) = self.share.take() {
-            // SAFETY: the evaluator waits until this work is finished.
-            let mut marker = Marker { pending, ..Marker::new(unsafe { &*self.space }, is_full) };
-            marker.follow(usize::MAX, Some(&self.share));
-            let mut layered = self.layered.lock().unwrap_or_else(PoisonError::into_inner);
-            layered.extend(marker.layered.unwrap_or_default());
-            drop(layered);
-            self.share.finish();
+impl Marker {
+    pub fn new(marks: Marks) -> Self {
+        let (frozen, pending, unfinished, layered, hidden) = Default::default();
+        Self {
+            marks,
+            frozen,
+            is_overtaken: false,
+            pending,
+            unfinished,
+            is_full: false,
+            layered,
+            hidden,
         }
     }
-}
 
-impl<'s> Marker<'s> {
-    pub fn new(space: &'s Space, is_full: bool) -> Self {
-        let (pending, unfinished, layered) = (Vec::new(), Vec::new(), is_full.then(Vec::new));
-        Self { space, marks: space.marks(), pending, unfinished, layered }
+    /// Takes over the marks of some blocks, or clears them for a full collection.
+    pub fn begin(&mut self, frozen: Vec<Frozen>, survivors: &Survivors, is_full: bool) {
+        for block in &frozen {
+            self.marks.swap(survivors, block.offsets());
+            if is_full {
+                self.marks.clear(block.offsets());
+            }
+        }
+        (self.frozen, self.is_full, self.is_overtaken) = (frozen, is_full, false);
     }
 
     /// Marks whatever a register or a word of the stack may point into.
     #[inline(never)]
-    pub fn scan_stack(&mut self, registers: &[usize], stack: Range<usize>) {
+    pub fn scan_stack(&mut self, space: &Space, registers: &[usize], stack: Range<usize>) {
         // SAFETY: this is the part of the current stack that is in use. Some of it is padding,
         // which a volatile read takes as whatever bits lie there.
         let stack = stack.step_by(8).map(|at| unsafe { (at as *const usize).read_volatile() });
@@ -117,11 +115,10 @@ impl<'s> Marker<'s> {
             // SAFETY: it is the address of an object, and stays the same.
             let vouched =
                 |object: Object| unsafe { Object::at(stack::vouch_for(object.address())) };
-            // A loop over a slice may keep only the address just past its end. Anything else
-            // merely lies before a live object, and may begin an endless list.
-            let before = self.space.before(word).map(vouched);
-            let before = before.filter(|it| it.kind().is_sequence());
-            for object in [self.space.containing(word).map(vouched), before].into_iter().flatten() {
+            // A loop over text may keep only the address just past its end. Loops over lists and sets
+            // keep the object's own, since a dead neighbour of that kind may begin an endless list.
+            let before = space.before(word).map(vouched).filter(|it| it.kind().is_text());
+            for object in [space.containing(word).map(vouched), before].into_iter().flatten() {
                 // SAFETY: it is the address of an object.
                 unsafe { self.mark_at(object.address()) };
             }
@@ -143,8 +140,8 @@ impl<'s> Marker<'s> {
     /// `address` is that of an object, or lies outside the heap.
     #[inline(always)]
     unsafe fn mark_at(&mut self, address: usize) {
-        if let Some(mark) = self.marks.unmarked(address) {
-            mark.set();
+        if !self.marks.has(address) {
+            self.marks.insert(address);
             // SAFETY: it lies in the heap, and is now safe from the sweep.
             self.scan(unsafe { Object::at(address) });
         }
@@ -152,22 +149,21 @@ impl<'s> Marker<'s> {
 
     #[inline(always)]
     pub fn scan(&mut self, object: Object) {
-        let mut fields = object.fields();
-        match (object.kind(), &mut self.layered) {
-            (Kind::Thunk | Kind::Apply | Kind::Buffer, _) => {
-                shared_header(object).store(object.header() | usize::from(OLD) << 8, Relaxed);
+        let header = header_of(object);
+        // SAFETY: it is its header.
+        let mut fields = unsafe { object.fields_by(header) };
+        match Kind::of(header) {
+            // SAFETY: these kinds have a body.
+            Kind::Thunk | Kind::Closure
+                if let Some(closure) = unsafe { body(header) }.needed_by(object) =>
+            {
+                self.note(Field(closure.cast_mut()));
             }
-            (Kind::Layered, Some(layered)) => {
-                layered.push(object);
+            Kind::Layered if self.is_full => {
+                self.layered.push(object);
                 fields.start += 1;
             }
             _ => {}
-        }
-        if matches!(object.kind(), Kind::Thunk | Kind::Closure)
-            // SAFETY: these kinds have a body.
-            && let Some(known) = unsafe { object.body() }.known
-        {
-            known.closures().for_each(|closure| self.note(Field(closure.cast_mut())));
         }
         // SAFETY: these are its fields.
         unsafe { self.note_fields(object, fields) };
@@ -185,125 +181,116 @@ impl<'s> Marker<'s> {
             fields.end = fields.start + PIECE;
         }
         self.pending.reserve(fields.len());
-        let (marks, pending, mut len) = (self.marks, self.pending.as_mut_ptr(), self.pending.len());
+        let (pending, mut len) = (self.pending.as_mut_ptr(), self.pending.len());
         // SAFETY: the caller vouches for each field, and there is room for it.
         unsafe {
             for field in fields.map(|index| Field::of(object, index)) {
                 pending.add(len).write(field);
-                len += usize::from(field.is_unmarked(marks));
+                len += usize::from(!self.marks.has(field.get().word()));
             }
             self.pending.set_len(len);
         }
     }
 
-    fn is_done(&self) -> bool {
-        self.pending.is_empty() && self.unfinished.is_empty()
+    pub fn is_done(&self) -> bool {
+        self.pending.is_empty() && self.unfinished.is_empty() && self.layered.is_empty()
     }
 
     #[inline(always)]
     fn note(&mut self, field: Field) {
-        if field.is_unmarked(self.marks) {
+        if !self.marks.has(field.get().word()) {
             self.pending.push(field);
         }
     }
 
-    /// Follows all pending fields, with help if they lead far.
-    fn drain(&mut self) {
-        self.follow(ALONE, None);
-        if self.is_done() {
-            return;
-        }
-        let team =
-            Arc::new(Team { space: self.space, share: Share::new(), layered: Mutex::default() });
-        let (theirs, is_full) = (team.clone(), self.layered.is_some());
-        if !self.space.helper.start(move || theirs.help(is_full)) {
-            return self.follow(usize::MAX, None);
-        }
-        while !self.is_done() {
-            self.follow(usize::MAX, Some(&team.share));
-            team.share.finish();
-            self.pending.extend(team.share.take().unwrap_or_default());
-        }
-        if let Some(layered) = &mut self.layered {
-            layered.append(&mut team.layered.lock().unwrap_or_else(PoisonError::into_inner));
-        }
-    }
-
     /// Follows pending fields, up to about `most` of them.
-    ///
-    /// Marking is mostly waiting for memory, so objects are asked for some turns before their own.
     #[inline(never)]
-    fn follow(&mut self, most: usize, share: Option<&Share<Field>>) {
-        let mut coming = [None::<Field>; 16];
-        let mut idle = 0;
-        for turn in 0..most {
+    pub fn follow(&mut self, mut most: usize) {
+        let mut batch = [Field(std::ptr::null_mut()); BATCH];
+        while most > 0 {
             if self.pending.is_empty() {
                 match self.unfinished.pop() {
                     // SAFETY: these are the rest of its fields.
                     Some((object, rest)) => unsafe { self.note_fields(object, rest) },
-                    None if idle >= coming.len() => return,
-                    None => {}
+                    None if self.layered.is_empty() => return,
+                    None => std::mem::take(&mut self.layered)
+                        .into_iter()
+                        .for_each(|set| self.note_lower_layer(set)),
                 }
             }
-            share.inspect(|share| share.offer(&mut self.pending));
-            let next = self.pending.pop().inspect(|field| prefetch(field.get().address()));
-            idle = if next.is_some() { 0 } else { idle + 1 };
-            let Some(field) = std::mem::replace(&mut coming[turn % 16], next) else { continue };
-            let value = field.get();
-            let is_done = |thunk| Kind::of(shared_header(thunk).load(Relaxed)) == Kind::Done;
-            if value.object_if(Tag::Thunk).is_some_and(is_done) && !value.settled().is(value) {
-                field.set(value.settled());
-                self.note(field);
-            } else if let Some(mark) = self.marks.unmarked(value.address()) {
-                if share.is_none() {
-                    mark.set();
-                } else if !mark.race() {
-                    continue;
-                }
-                // SAFETY: it lies in the heap, and is now safe from the sweep.
-                self.scan(unsafe { Object::at(value.address()) });
+            let len = self.pending.len().min(BATCH);
+            let left = self.pending.len() - len;
+            for (place, &field) in batch.iter_mut().zip(&self.pending[left..]) {
+                prefetch(field.get().word());
+                *place = field;
             }
+            self.pending.truncate(left);
+            batch[..len].iter().for_each(|&field| self.follow_one(field));
+            most = most.saturating_sub(len);
         }
-        self.pending.extend(coming.into_iter().flatten());
     }
 
-    /// Marks all that the marked objects lead to.
-    ///
+    /// Marks what a field leads to, or else puts a thunk's result in its place.
+    #[inline(always)]
+    fn follow_one(&mut self, field: Field) {
+        let value = field.get();
+        if self.marks.has(value.word()) || value.is_small_int() {
+            return;
+        }
+        // A remembered one has run since the collection began, so its result may be new.
+        let had_run = |header| Kind::of(header) == Kind::Done && flags(header) & REMEMBERED == 0;
+        if value.object_if(Tag::Thunk).map(header_of).is_some_and(had_run)
+            && !value.settled().is(value)
+        {
+            field.replace(value, value.settled());
+            self.note(field);
+            // Evaluation may have copied the field into a new object, which the next collection sees.
+            if self.is_overtaken {
+                self.marks.spare(value.address());
+            }
+        } else {
+            self.marks.insert(value.address());
+            // SAFETY: it lies in the heap, and is now safe from the sweep.
+            self.scan(unsafe { value.object() });
+        }
+    }
+
     /// A set that is only ever a lower layer keeps just the values that show through some upper
     /// one. The others were replaced by `//`, and may be the start of an endless list.
-    pub fn finish(mut self) {
-        // For each lower layer that is not marked, the indices that are hidden wherever it is used.
-        let mut hidden = FxHashMap::<usize, Vec<usize>>::default();
-        self.drain();
-        while let Some(sets) = self.layered.as_mut().map(std::mem::take).filter(|it| !it.is_empty())
-        {
-            for set in sets {
-                // SAFETY: both fields of a `Layered` are sets.
-                let layers = [1, 2].map(|index| Flat::of(unsafe { set.field(index).object() }));
-                let [Some(lower), Some(upper)] = layers else { unreachable!("a layer is flat") };
-                if self.marks.unmarked(lower.object().address()).is_none() {
-                    continue;
-                }
-                let all = || (0..lower.len()).collect();
-                hidden.entry(lower.object().address()).or_insert_with(all).retain(|&index| {
-                    let is_hidden = upper.find(lower.names()[index]).is_some();
-                    if !is_hidden {
-                        // SAFETY: it has a value for each name.
-                        self.note(unsafe { Field::of(lower.object(), 2 + index) });
-                    }
-                    is_hidden
-                });
+    fn note_lower_layer(&mut self, set: Object) {
+        // SAFETY: both fields of a `Layered` are flat sets, which have a value for each name.
+        unsafe {
+            let [lower, upper] = [1, 2].map(|index| set.field(index).object());
+            if self.marks.has(lower.address()) {
+                return;
             }
-            self.drain();
+            let [below, above] = [lower, upper].map(|it| Flat::names_by(it, header_of(it)));
+            let mut hidden =
+                self.hidden.remove(&lower.address()).unwrap_or_else(|| (0..below.len()).collect());
+            hidden.retain(|&index| {
+                let is_hidden = above.binary_search(&below[index]).is_ok();
+                if !is_hidden {
+                    self.note(Field::of(lower, 2 + index));
+                }
+                is_hidden
+            });
+            hidden.shrink_to_fit();
+            self.hidden.insert(lower.address(), hidden);
         }
-        for (lower, indices) in hidden {
-            if let Some(mark) = self.marks.unmarked(lower) {
-                mark.set();
+    }
+
+    /// Marks all that is left, while evaluation waits.
+    pub fn finish(&mut self) {
+        self.follow(usize::MAX);
+        for (lower, indices) in std::mem::take(&mut self.hidden) {
+            if !self.marks.has(lower) {
+                self.marks.insert(lower);
                 for index in indices {
                     // SAFETY: it is a flat set with this index, and `null` needs no remembering.
                     unsafe { Object::at(lower).set_field(2 + index, Value::NULL) };
                 }
             }
         }
+        self.pending.shrink_to(1 << 14);
     }
 }

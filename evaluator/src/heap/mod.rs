@@ -1,9 +1,10 @@
 //! Memory for values: a generational mark-and-sweep collector that moves nothing.
 //!
-//! Allocating never collects. It only asks for a collection, which happens at the next force or
-//! call. The roots are the native stack, read conservatively, and every [`RootVec`]. Objects never
-//! change once built, except that a thunk gets its result and a list's buffer more items; so
-//! remembering those updates is all the write barrier there is.
+//! Allocating never collects. It only asks for a collection, which begins at the next force or
+//! call, and which mostly runs [on another thread](collect). The roots are the native stack, read
+//! conservatively, and every [`RootVec`]. Objects never change once built, except that a thunk gets
+//! its result and a list's buffer more items; so remembering those updates is all the write barrier
+//! there is.
 #![expect(unsafe_code)]
 
 mod arena;
@@ -11,9 +12,10 @@ mod collect;
 mod helper;
 mod mapping;
 mod mark;
+mod marks;
 pub(crate) mod object;
 mod roots;
-mod share;
+mod schedule;
 mod space;
 
 use std::cell::{Cell, RefCell};
@@ -22,9 +24,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub(crate) use arena::Arena;
+use collect::{Collection, SharedMarker};
 pub(crate) use mapping::Mapping;
+use mark::Marker;
+use marks::{Marks, Survivors};
 use object::{Kind, Object};
 pub use roots::{Root, RootVec};
+pub(crate) use schedule::Schedule;
 use space::{CLASSES, Run, Space};
 
 use crate::poll::Poll;
@@ -47,13 +53,26 @@ fn prefetch(_address: usize) {
     }
 }
 
+/// As [`prefetch`], for what will be written. The marker's processor may have a copy to give up.
+#[inline(always)]
+fn prefetch_to_write(_address: usize) {
+    // SAFETY: as for `prefetch`; and a processor that lacks the instruction passes over it.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
+    }
+}
+
 pub(crate) struct Heap {
     /// For each size class, the free slots that come next.
     runs: [Cell<Run>; CLASSES],
     space: RefCell<Space>,
     addresses: Range<usize>,
-    schedule: RefCell<collect::Schedule>,
-    /// Old objects that were updated since the last collection.
+    schedule: RefCell<Schedule>,
+    survivors: Survivors,
+    marker: Arc<SharedMarker>,
+    collection: RefCell<Option<Collection>>,
+    /// Old objects that were updated since the last collection began.
     remembered: RefCell<Vec<Object>>,
     /// Every `Foreign`, to be dropped when it dies.
     foreigns: RefCell<Vec<Object>>,
@@ -66,10 +85,13 @@ pub(crate) struct Heap {
 }
 
 impl Heap {
-    pub fn new(size: usize, schedule: collect::Schedule, poll: Arc<Poll>) -> Option<Self> {
+    pub fn new(size: usize, schedule: Schedule, poll: Arc<Poll>) -> Option<Self> {
         let space = Space::new(Mapping::at_most(size)?);
         Some(Self {
             addresses: space.addresses(),
+            survivors: Survivors::new(space.addresses())?,
+            marker: Arc::new(SharedMarker::new(Marker::new(Marks::new(space.addresses().start)))),
+            collection: RefCell::default(),
             runs: [const { Cell::new(Run::EMPTY) }; CLASSES],
             space: RefCell::new(space),
             schedule: RefCell::new(schedule),
@@ -90,18 +112,29 @@ impl Heap {
     /// read or anything is forced.
     #[inline(always)]
     pub unsafe fn allocate(&self, words: usize, header: usize) -> Object {
-        let address = match space::class_of(words) {
-            Some(class) => match self.runs[class].get().take() {
-                Some((address, rest)) => {
-                    self.runs[class].set(rest);
-                    address
-                }
-                None => self.refill(class, header),
-            },
-            None => self.allocate_large(words, header),
-        };
+        // SAFETY: the caller's promise.
+        unsafe { self.try_allocate(words, header) }.unwrap_or_else(|| {
+            let address = match space::class_of(words) {
+                Some(class) => self.refill(class, header),
+                None => self.allocate_large(words, header),
+            };
+            // SAFETY: the slot was free, and the caller fills the rest.
+            unsafe { Object::start(address, header) }
+        })
+    }
+
+    /// As [`allocate`](Self::allocate), if a slot is at hand.
+    ///
+    /// # Safety
+    ///
+    /// The same.
+    #[inline(always)]
+    pub unsafe fn try_allocate(&self, words: usize, header: usize) -> Option<Object> {
+        let class = space::class_of(words)?;
+        let (address, rest) = self.runs[class].get().take(class)?;
+        self.runs[class].set(rest);
         // SAFETY: the slot was free, and the caller fills the rest.
-        unsafe { Object::start(address, header) }
+        Some(unsafe { Object::start(address, header) })
     }
 
     #[cold]
@@ -109,7 +142,7 @@ impl Heap {
     fn refill(&self, class: usize, header: usize) -> usize {
         let mut space = self.space.borrow_mut();
         let (address, rest) =
-            space.next_run(class).and_then(Run::take).unwrap_or_else(|| exhausted());
+            space.next_run(class).and_then(|run| run.take(class)).unwrap_or_else(|| exhausted());
         self.runs[class].set(rest);
         self.note_growth(&space, header);
         address
@@ -134,8 +167,8 @@ impl Heap {
     /// Uses up the slot that follows the last object of each size, where a stale address of that
     /// object's end points.
     pub fn fence(&self) {
-        for run in &self.runs {
-            if let Some((filler, rest)) = run.get().take() {
+        for (class, run) in self.runs.iter().enumerate() {
+            if let Some((filler, rest)) = run.get().take(class) {
                 // SAFETY: the slot was free, and no value points at this float.
                 unsafe { Object::start(filler, object::header(Kind::Float, 0, 0)) };
                 run.set(rest);
@@ -149,12 +182,6 @@ impl Heap {
         let outer = self.paused.replace(true);
         fill();
         self.paused.set(outer);
-    }
-
-    /// Notes that an old object was given a new field.
-    #[inline]
-    pub fn remember(&self, object: Object) {
-        self.remembered.borrow_mut().push(object);
     }
 
     /// Has the data of a `Foreign` object dropped when that dies.
@@ -180,12 +207,14 @@ impl Heap {
     /// About how many bytes were ever allocated, and what for when that number last grew.
     pub fn allocated(&self) -> (u64, Kind) {
         let space = self.space.borrow();
-        (space.swept + space.young as u64, self.last_kind.get())
+        (space.earlier + space.young as u64, self.last_kind.get())
     }
 
-    /// Visits each object that survived the last collection. `visit` may not allocate.
+    /// Visits each object that [`collect`](Self::collect) has just left. `visit` may not allocate.
     pub fn for_each_object(&self, visit: impl FnMut(Object)) {
-        self.space.borrow().for_each_old(visit);
+        // SAFETY: they lie in the heap.
+        let is_old = |object: &Object| unsafe { self.survivors.has(object.address()) };
+        self.space.borrow().objects().filter(is_old).for_each(visit);
     }
 
     pub fn root_vec(&self) -> RootVec {
@@ -195,11 +224,10 @@ impl Heap {
 
 impl Drop for Heap {
     fn drop(&mut self) {
+        drop(self.marker.recall());
         for object in self.foreigns.take() {
             // SAFETY: each was listed once, and dies with the heap.
             drop(unsafe { crate::value::take_foreign(object) });
         }
     }
 }
-
-pub(crate) use collect::Schedule;

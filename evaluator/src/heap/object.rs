@@ -5,6 +5,8 @@
 //! depends on the kind, which the typed wrappers in [`crate::value`] know and nothing here checks.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::Value;
 use crate::code::Body;
@@ -64,11 +66,10 @@ impl Kind {
         }
     }
 
-    /// Whether it ends in bytes, items or attributes, which a loop may go over while it forces.
+    /// Whether it ends in bytes or dependencies, which a loop may go over while it forces.
     #[inline(always)]
-    pub(super) fn is_sequence(self) -> bool {
-        use Kind::*;
-        matches!(self, String | StringWithContext | Path | Context | List | Buffer | Attrs)
+    pub(super) fn is_text(self) -> bool {
+        matches!(self, Self::String | Self::StringWithContext | Self::Path | Self::Context)
     }
 
     #[inline(always)]
@@ -78,8 +79,9 @@ impl Kind {
     }
 }
 
-/// On a thunk or a buffer: it has survived a collection, so its update must be remembered.
-pub(crate) const OLD: u8 = 1;
+/// On a thunk or a buffer: it has been [remembered](super::Heap::remember) since the last collection
+/// began.
+pub(crate) const REMEMBERED: u8 = 1;
 /// On a thunk: it is being forced.
 pub(crate) const RUNNING: u8 = 2;
 /// On a list, a set or a function: it is in no [cell](crate::Evaluator::cell) yet.
@@ -89,6 +91,25 @@ pub(crate) const OWNER: u8 = 8;
 
 pub(crate) const fn header(kind: Kind, flags: u8, payload: usize) -> usize {
     kind as usize | (flags as usize) << 8 | payload << 16
+}
+
+pub(super) const fn flags(header: usize) -> u8 {
+    (header >> 8) as u8
+}
+
+/// The code that a header names.
+///
+/// # Safety
+///
+/// It is that of a `Thunk` or a `Closure`.
+#[inline(always)]
+pub(crate) unsafe fn body(header: usize) -> &'static Body {
+    // SAFETY: for these kinds the payload is a body in the arena, which outlives the heap.
+    unsafe { &*(payload(header) as *const Body) }
+}
+
+pub(crate) const fn payload(header: usize) -> usize {
+    header >> 16
 }
 
 /// The address of a live object: in the heap, in the arena or in a static.
@@ -140,7 +161,7 @@ impl Object {
         unsafe { *self.place(index) }
     }
 
-    /// Writes a word.
+    /// Writes a word of an object that is being built.
     ///
     /// # Safety
     ///
@@ -152,6 +173,17 @@ impl Object {
         unsafe { *self.place(index) = word }
     }
 
+    /// Changes the header, which the marker may be reading.
+    ///
+    /// # Safety
+    ///
+    /// The object is not a static, and is what `header` says.
+    #[inline(always)]
+    pub unsafe fn set_header(self, header: usize) {
+        // SAFETY: every object has one.
+        unsafe { AtomicUsize::from_ptr(self.place(0)) }.store(header, Release);
+    }
+
     /// Reads a value.
     ///
     /// # Safety
@@ -160,19 +192,19 @@ impl Object {
     #[inline(always)]
     pub unsafe fn field(self, index: usize) -> Value {
         // SAFETY: the word is a value, which the object keeps alive.
-        unsafe { Value::from_word(self.word(index)) }
+        unsafe { Value::load(self.place(index)) }
     }
 
     /// Writes a value.
     ///
     /// # Safety
     ///
-    /// The index is among the [`fields`](Self::fields). If the object has survived a collection,
-    /// the heap must [remember](super::Heap::remember) it.
+    /// The index is among the [`fields`](Self::fields). If the object is old, the heap has been
+    /// told to [remember](super::Heap::remember) it.
     #[inline(always)]
     pub unsafe fn set_field(self, index: usize, value: Value) {
         // SAFETY: the word is there, and is for a value.
-        unsafe { self.set_word(index, value.word()) }
+        unsafe { AtomicUsize::from_ptr(self.place(index)) }.store(value.word(), Relaxed);
     }
 
     #[inline(always)]
@@ -188,7 +220,7 @@ impl Object {
 
     #[inline(always)]
     pub fn flags(self) -> u8 {
-        (self.header() >> 8) as u8
+        flags(self.header())
     }
 
     /// Sets or clears a flag.
@@ -200,12 +232,12 @@ impl Object {
     pub unsafe fn set_flag(self, flag: u8, on: bool) {
         let bit = usize::from(flag) << 8;
         // SAFETY: the kind and the payload stay as they are.
-        unsafe { self.set_word(0, if on { self.header() | bit } else { self.header() & !bit }) }
+        unsafe { self.set_header(if on { self.header() | bit } else { self.header() & !bit }) }
     }
 
     #[inline(always)]
     pub fn payload(self) -> usize {
-        self.header() >> 16
+        payload(self.header())
     }
 
     /// The code that it runs.
@@ -215,23 +247,34 @@ impl Object {
     /// It is a `Thunk` or a `Closure`.
     #[inline(always)]
     pub unsafe fn body(self) -> &'static Body {
-        // SAFETY: for these kinds the payload is a body in the arena, which outlives the heap.
-        unsafe { &*(self.payload() as *const Body) }
+        // SAFETY: the caller's promise.
+        unsafe { body(self.header()) }
     }
 
     /// The words that hold values.
     #[inline(always)]
     pub fn fields(self) -> Range<usize> {
-        let count = match self.kind() {
-            Kind::Attrs => return 2..2 + self.payload(),
+        // SAFETY: it is its header.
+        unsafe { self.fields_by(self.header()) }
+    }
+
+    /// The same, by a header that was read earlier.
+    ///
+    /// # Safety
+    ///
+    /// It is or was this object's.
+    #[inline(always)]
+    pub(super) unsafe fn fields_by(self, header: usize) -> Range<usize> {
+        let count = match Kind::of(header) {
+            Kind::Attrs => return 2..2 + payload(header),
             // SAFETY: a buffer has these words.
             Kind::Buffer => return unsafe { self.word(1)..self.word(2) },
             Kind::StringWithContext | Kind::Done | Kind::Slice => 1,
             Kind::Layered => 2,
-            Kind::List | Kind::Apply | Kind::Partial => self.payload(),
+            Kind::List | Kind::Apply | Kind::Partial => payload(header),
             // SAFETY: these kinds have a body.
-            Kind::Thunk | Kind::Closure => unsafe { self.body() }.captures.len(),
-            Kind::Record => self.flags().into(),
+            Kind::Thunk | Kind::Closure => unsafe { body(header) }.captures.len(),
+            Kind::Record => flags(header).into(),
             _ => 0,
         };
         1..1 + count

@@ -1,14 +1,14 @@
 //! Cuts the heap's address space into blocks, and blocks into slots of one size.
 //!
-//! A table beside the heap has two bits for each slot. *Used* says that it holds an object.
-//! *Marked* says that the object has survived a collection, and stays set until the next full one.
+//! Each block has a bit for each slot, which says that it holds an object. An object's
+//! [mark](super::marks) stays set from the collection that it first survives until the next full one.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::ops::Range;
 
 use super::helper::Helper;
+use super::marks::Marks;
 use super::object::Object;
-use super::{Mapping, prefetch};
+use super::{Mapping, prefetch_to_write};
 
 const BLOCK: usize = 32 << 10;
 const BITMAP_WORDS: usize = BLOCK / 16 / 64;
@@ -41,21 +41,26 @@ pub(super) fn class_of(words: usize) -> Option<usize> {
     Some(class)
 }
 
+#[inline(always)]
+fn slot_size(class: usize) -> usize {
+    usize::from(SIZES[class]) * 8
+}
+
 /// The free ones among 64 neighbouring slots.
 #[derive(Clone, Copy)]
 pub(super) struct Run {
     free: u64,
     start: usize,
-    slot_size: usize,
 }
 
 impl Run {
-    pub const EMPTY: Self = Self { free: 0, start: 0, slot_size: 0 };
+    pub const EMPTY: Self = Self { free: 0, start: 0 };
 
+    /// The address of its first slot, given their class, and the others.
     #[inline(always)]
-    pub fn take(self) -> Option<(usize, Self)> {
+    pub fn take(self, class: usize) -> Option<(usize, Self)> {
         (self.free != 0).then(|| {
-            let address = self.start + self.free.trailing_zeros() as usize * self.slot_size;
+            let address = self.start + self.free.trailing_zeros() as usize * slot_size(class);
             (address, Self { free: self.free & (self.free - 1), ..self })
         })
     }
@@ -81,21 +86,35 @@ struct Block {
     /// The bytes that were marked when it was last swept.
     live: usize,
     role: Role,
-    marked: [AtomicU64; BITMAP_WORDS],
+    /// What to multiply by, and then shift, to divide by the slot size. Zero for a large object.
+    reciprocal: u32,
+    is_touched: bool,
     used: [u64; BITMAP_WORDS],
 }
 
 impl Block {
     fn free() -> Self {
-        Self { live: 0, role: Role::Free, marked: Default::default(), used: Default::default() }
+        Self {
+            live: 0,
+            role: Role::Free,
+            reciprocal: 0,
+            is_touched: false,
+            used: Default::default(),
+        }
     }
 
     fn slot_size(&self) -> usize {
         match self.role {
-            Role::Small { class } => usize::from(SIZES[usize::from(class)]) * 8,
+            Role::Small { class } => slot_size(class.into()),
             Role::Large { blocks } => blocks as usize * BLOCK,
             Role::Free | Role::Tail { .. } => 0,
         }
+    }
+
+    /// Which of its slots an offset in the heap lies in.
+    #[inline(always)]
+    fn slot(&self, offset: usize) -> usize {
+        slot(offset, self.reciprocal)
     }
 }
 
@@ -104,49 +123,31 @@ fn slot(offset: usize, reciprocal: u32) -> usize {
     (offset % BLOCK * reciprocal as usize) >> 32
 }
 
-/// All that marking needs of the space.
-#[derive(Clone, Copy)]
-pub(super) struct Marks<'s> {
-    start: usize,
-    blocks: &'s [Block],
-    reciprocals: &'s [u32],
+/// A block that a collection is about, with its slots that are known to survive.
+pub(super) struct Frozen {
+    index: usize,
+    reciprocal: u32,
+    kept: usize,
+    slots: [u64; BITMAP_WORDS],
 }
 
-impl<'s> Marks<'s> {
-    /// The mark of the object at `address`, if it lies in the heap and is not marked yet.
-    ///
-    /// It has no branch, since none could be predicted and each would wait for memory.
-    #[inline(always)]
-    pub fn unmarked(self, address: usize) -> Option<Mark<'s>> {
-        let offset = address.wrapping_sub(self.start);
-        let is_inside = offset / BLOCK < self.blocks.len();
-        let index = std::hint::select_unpredictable(is_inside, offset / BLOCK, 0);
-        // SAFETY: both have an entry for each block, and a space always has one.
-        let (block, &reciprocal) =
-            unsafe { (self.blocks.get_unchecked(index), self.reciprocals.get_unchecked(index)) };
-        let slot = slot(offset, reciprocal);
-        let (word, bit) = (&block.marked[slot / 64 % BITMAP_WORDS], 1 << (slot % 64));
-        (is_inside & (word.load(Relaxed) & bit == 0)).then_some(Mark { word, bit })
-    }
-}
-
-/// The bit that marks an object.
-pub(super) struct Mark<'s> {
-    word: &'s AtomicU64,
-    bit: u64,
-}
-
-impl Mark<'_> {
-    /// Sets it, while no other thread marks.
-    #[inline(always)]
-    pub fn set(self) {
-        self.word.store(self.word.load(Relaxed) | self.bit, Relaxed);
+impl Frozen {
+    /// Where it lies in the heap.
+    pub fn offsets(&self) -> Range<usize> {
+        self.index * BLOCK..(self.index + 1) * BLOCK
     }
 
-    /// Sets it, and says whether this thread was the first to.
-    #[inline(always)]
-    pub fn race(self) -> bool {
-        self.word.fetch_or(self.bit, Relaxed) & self.bit == 0
+    /// Catches up with the marks, and gives their number. It is most of the work of sweeping, and
+    /// may be done ahead by whichever thread marks.
+    pub fn survey(&mut self, marks: &Marks) -> usize {
+        let (marked, kept) = marks.count(self.offsets());
+        if std::mem::replace(&mut self.kept, kept) != kept {
+            marks.for_each_kept(self.offsets(), |offset| {
+                let slot = slot(offset, self.reciprocal);
+                self.slots[slot / 64 % BITMAP_WORDS] |= 1 << (slot % 64);
+            });
+        }
+        marked
     }
 }
 
@@ -162,37 +163,32 @@ pub(super) struct Space {
     pub helper: Helper,
     memory: Mapping,
     blocks: Vec<Block>,
-    /// For each block, what to multiply by, and then shift, to divide by the slot size. Zero for a
-    /// large object. Kept apart, they stay in the cache while marking.
-    reciprocals: Vec<u32>,
     /// A bit for each free block.
     free: Vec<u64>,
     classes: [Class; CLASSES],
-    /// The blocks that were allocated from since the last sweep.
+    /// The blocks with young objects: made since the last collection began, or spared by it.
     touched: Vec<usize>,
-    /// Bytes allocated since the last sweep.
+    /// Bytes allocated since the last collection began.
     pub young: usize,
-    /// Bytes allocated before it.
-    pub swept: u64,
-    /// Bytes that have survived one.
+    /// Bytes allocated before.
+    pub earlier: u64,
+    /// Bytes that have survived a collection.
     pub old: usize,
 }
 
 impl Space {
-    pub fn new(memory: Mapping) -> Self {
+    pub fn new(mut memory: Mapping) -> Self {
+        memory.align_huge_page_at(HUGE_PAGES_FROM);
         let classes = std::array::from_fn(|_| Class::default());
-        let (blocks, reciprocals, free, touched) =
-            (vec![Block::free()], vec![0], vec![1], Vec::new());
         Self {
             helper: Helper::default(),
             memory,
-            blocks,
-            reciprocals,
-            free,
+            blocks: Vec::new(),
+            free: Vec::new(),
             classes,
-            touched,
+            touched: Vec::new(),
             young: 0,
-            swept: 0,
+            earlier: 0,
             old: 0,
         }
     }
@@ -203,7 +199,7 @@ impl Space {
 
     /// Hands out some free slots, which count as used from now on.
     pub fn next_run(&mut self, class: usize) -> Option<Run> {
-        let slot_size = usize::from(SIZES[class]) * 8;
+        let slot_size = slot_size(class);
         loop {
             let (index, word) = match self.classes[class].filling {
                 Some(place) => place,
@@ -219,9 +215,9 @@ impl Space {
                 let start = self.memory.start() + index * BLOCK + word * 64 * slot_size;
                 // The 64 slots take as many cache lines as one takes bytes.
                 if slot_size <= 128 {
-                    (0..slot_size).for_each(|line| prefetch(start + line * 64));
+                    (0..slot_size).for_each(|line| prefetch_to_write(start + line * 64));
                 }
-                return Some(Run { free, start, slot_size });
+                return Some(Run { free, start });
             }
         }
     }
@@ -230,8 +226,8 @@ impl Space {
     pub fn give_back(&mut self, run: Run) {
         if run.free != 0 {
             let offset = run.start - self.memory.start();
-            let slot = self.slot(offset);
-            self.blocks[offset / BLOCK].used[slot / 64] &= !run.free;
+            let block = &mut self.blocks[offset / BLOCK];
+            block.used[block.slot(offset) / 64] &= !run.free;
         }
     }
 
@@ -242,12 +238,18 @@ impl Space {
                 let index = self.claim(1)?;
                 let block = &mut self.blocks[index];
                 block.role = Role::Small { class: class as u8 };
-                self.reciprocals[index] = (1u64 << 32).div_ceil(block.slot_size() as u64) as u32;
+                block.reciprocal = (1u64 << 32).div_ceil(block.slot_size() as u64) as u32;
                 index
             }
         };
-        self.touched.push(index);
+        self.touch(index);
         Some(index)
+    }
+
+    fn touch(&mut self, index: usize) {
+        if !std::mem::replace(&mut self.blocks[index].is_touched, true) {
+            self.touched.push(index);
+        }
     }
 
     pub fn allocate_large(&mut self, words: usize) -> Option<usize> {
@@ -257,9 +259,9 @@ impl Space {
             block.role = Role::Tail { head: head as u32 };
         }
         let block = &mut self.blocks[head];
-        (block.role, self.reciprocals[head], block.used[0]) =
+        (block.role, block.reciprocal, block.used[0]) =
             (Role::Large { blocks: count as u32 }, 0, 1);
-        self.touched.push(head);
+        self.touch(head);
         self.young += count * BLOCK;
         Some(self.memory.start() + head * BLOCK)
     }
@@ -281,14 +283,13 @@ impl Space {
                 // SAFETY: only here does the heap grow, and the helper is dropped before the memory.
                 unsafe { self.helper.clear_ahead(at(top), at(end), self.addresses().end) };
             }
-            self.reciprocals.resize(end, 0);
             self.free.resize(end.div_ceil(64), 0);
         }
         (first..end).for_each(|index| self.free[index / 64] &= !(1 << (index % 64)));
         Some(first)
     }
 
-    fn free_rows(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
+    fn free_rows(&self) -> impl Iterator<Item = Range<usize>> {
         // The first block from `index` on whose bit differs from `skip`'s.
         let seek = |mut index: usize, skip: u64| {
             while let Some(word) = self.free.get(index / 64) {
@@ -307,24 +308,13 @@ impl Space {
         })
     }
 
-    #[inline(always)]
-    pub fn marks(&self) -> Marks<'_> {
-        let blocks = &self.blocks;
-        Marks { start: self.memory.start(), blocks, reciprocals: &self.reciprocals[..blocks.len()] }
-    }
-
-    /// Which slot of its block an offset in the heap lies in.
-    #[inline(always)]
-    fn slot(&self, offset: usize) -> usize {
-        slot(offset, self.reciprocals[offset / BLOCK])
-    }
-
     /// The object that `address` points into, if there is one. It is inlined so that valgrind,
     /// which cannot unwind the evaluator's stack, sees `scan_stack` as what reads the padding.
     #[inline(always)]
     pub fn containing(&self, address: usize) -> Option<Object> {
         let offset = address.wrapping_sub(self.memory.start());
-        let (block, slot) = (self.blocks.get(offset / BLOCK)?, self.slot(offset));
+        let block = self.blocks.get(offset / BLOCK)?;
+        let slot = block.slot(offset);
         let start = match block.role {
             Role::Tail { head } => head as usize * BLOCK,
             _ if block.used[slot / 64] >> (slot % 64) & 1 == 0 => return None,
@@ -342,85 +332,75 @@ impl Space {
     }
 
     /// Where the heap's objects lie.
-    pub fn addresses(&self) -> std::ops::Range<usize> {
+    pub fn addresses(&self) -> Range<usize> {
         self.memory.start()..self.memory.start() + self.capacity()
     }
 
-    /// Calls `visit` with the objects among a block's slots that `select` picks from its bitmaps.
-    fn visit(
-        &self,
-        index: usize,
-        select: fn(u64, u64) -> u64,
-        mut visit: impl FnMut(Object, usize),
-    ) {
+    fn objects_in(&self, index: usize, slots: [u64; BITMAP_WORDS]) -> impl Iterator<Item = Object> {
         let (block, start) = (&self.blocks[index], self.memory.start() + index * BLOCK);
-        let slot_size = block.slot_size();
-        for (word, (&used, marked)) in block.used.iter().zip(&block.marked).enumerate() {
-            let start = start + word * 64 * slot_size;
-            let mut run = Run { free: select(used, marked.load(Relaxed)), start, slot_size };
-            while let Some((address, rest)) = run.take() {
-                // SAFETY: `select` picks among the slots that are in use.
-                visit(unsafe { Object::at(address) }, slot_size);
-                run = rest;
-            }
-        }
+        let words = (0..).step_by(64).zip(slots).filter(|&(_, used)| used != 0);
+        words
+            .flat_map(|(first, used)| {
+                (0..64).filter(move |bit| used >> bit & 1 != 0).map(move |bit| first + bit)
+            })
+            // SAFETY: the slot is in use.
+            .map(move |slot| unsafe { Object::at(start + slot * block.slot_size()) })
     }
 
-    /// Visits each object that has survived a collection.
-    pub fn for_each_old(&self, mut visit: impl FnMut(Object)) {
-        for index in (0..self.blocks.len()).filter(|&index| self.blocks[index].live > 0) {
-            self.visit(index, |_, marked| marked, |object, _| visit(object));
-        }
+    /// The slots in use. Those of a run that has not been given back hold nothing yet.
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        (0..self.blocks.len()).flat_map(|index| self.objects_in(index, self.blocks[index].used))
     }
 
-    /// Makes every object young again, for a full collection.
-    pub fn unmark_all(&mut self) {
-        self.classes.iter_mut().for_each(|class| class.roomy.clear());
-        self.touched.clear();
-        for (index, block) in self.blocks.iter_mut().enumerate() {
-            if block.slot_size() != 0 {
-                block.marked = Default::default();
-                self.touched.push(index);
-            }
+    /// The blocks that have young objects, or `all` that have any. None is allocated from until it
+    /// has been [swept](Self::sweep).
+    pub fn freeze(&mut self, all: bool) -> Vec<Frozen> {
+        for class in &mut self.classes {
+            class.filling = None;
+            class.roomy.retain(|&index| !all && !self.blocks[index].is_touched);
         }
-    }
-
-    /// Overwrites the dead objects, so that a use of one fails at once.
-    pub fn poison(&self) {
-        for &index in &self.touched {
-            self.visit(
-                index,
-                |used, marked| used & !marked,
-                |object, size| {
-                    // SAFETY: the slot is this long, and nothing reads a dead object.
-                    unsafe { object.place::<u8>(0).write_bytes(0xdb, size) };
-                },
-            );
+        self.earlier += std::mem::take(&mut self.young) as u64;
+        if all {
+            self.touched =
+                (0..self.blocks.len()).filter(|&it| self.blocks[it].slot_size() != 0).collect();
         }
-    }
-
-    /// Frees what is not marked. It reads only the table.
-    pub fn sweep(&mut self) {
-        self.classes.iter_mut().for_each(|class| class.filling = None);
-        self.swept += std::mem::take(&mut self.young) as u64;
-        while let Some(index) = self.touched.pop() {
+        let freeze = |index: usize| {
             let block = &mut self.blocks[index];
-            block.used = block.marked.each_mut().map(|word| *word.get_mut());
-            let survivors: u32 = block.used.iter().map(|word| word.count_ones()).sum();
-            let live = survivors as usize * block.slot_size();
-            self.old = self.old - std::mem::replace(&mut block.live, live) + live;
-            match block.role {
-                _ if live == 0 => {
-                    for index in index..index + block.slot_size().div_ceil(BLOCK) {
-                        self.blocks[index].role = Role::Free;
-                        self.free[index / 64] |= 1 << (index % 64);
-                    }
-                }
-                Role::Small { class } if BLOCK - live > block.slot_size().max(BLOCK / 8) => {
-                    self.classes[usize::from(class)].roomy.push(index);
-                }
-                _ => {}
+            block.is_touched = false;
+            Frozen { index, reciprocal: block.reciprocal, kept: 0, slots: Default::default() }
+        };
+        self.touched.drain(..).map(freeze).collect()
+    }
+
+    /// Frees what is neither marked nor spared in a block. It reads only the tables, unless it is to
+    /// `poison` what dies, so that a use of that fails at once.
+    pub fn sweep(&mut self, frozen: &mut Frozen, marks: &Marks, poison: bool) {
+        let (marked, &mut Frozen { index, kept, slots: used, .. }) = (frozen.survey(marks), frozen);
+        let block = &mut self.blocks[index];
+        let (before, size) = (std::mem::replace(&mut block.used, used), block.slot_size());
+        if poison {
+            for object in self.objects_in(index, std::array::from_fn(|at| before[at] & !used[at])) {
+                // SAFETY: the slot is this long, and nothing reads a dead object.
+                unsafe { object.place::<u8>(0).write_bytes(0xdb, size) };
             }
+        }
+        if kept > marked {
+            self.touch(index);
+        }
+        let block = &mut self.blocks[index];
+        let live = marked * size;
+        self.old = self.old - std::mem::replace(&mut block.live, live) + live;
+        match block.role {
+            _ if kept == 0 => {
+                for index in index..index + size.div_ceil(BLOCK) {
+                    self.blocks[index].role = Role::Free;
+                    self.free[index / 64] |= 1 << (index % 64);
+                }
+            }
+            Role::Small { class } if BLOCK - kept * size > size.max(BLOCK / 5) => {
+                self.classes[usize::from(class)].roomy.push(index);
+            }
+            _ => {}
         }
     }
 

@@ -8,7 +8,7 @@ use std::cell::Cell;
 
 use super::{Tag, Value};
 use crate::heap::RootVec;
-use crate::heap::object::{FRESH, Kind, Object, header};
+use crate::heap::object::{FRESH, Kind, Object, header, payload};
 use crate::{Evaluator, Pos, Symbol};
 
 /// The names are followed by as many positions.
@@ -50,11 +50,6 @@ impl Flat {
         (object.kind() == Kind::Attrs).then_some(Self(object))
     }
 
-    #[inline(always)]
-    pub fn object(self) -> Object {
-        self.0
-    }
-
     /// Room for `len` attributes.
     ///
     /// # Safety
@@ -90,8 +85,19 @@ impl Flat {
 
     #[inline(always)]
     pub fn names(&self) -> &[Symbol] {
-        // SAFETY: the second word points at `len` symbols, which never change.
-        unsafe { std::slice::from_raw_parts(self.0.word(1) as *const Symbol, self.len()) }
+        // SAFETY: it is a flat set, and this is its header.
+        unsafe { Self::names_by(self.0, self.0.header()) }
+    }
+
+    /// The names of a set whose header has been read.
+    ///
+    /// # Safety
+    ///
+    /// It is a flat set with this header, and lives while the result is used.
+    #[inline(always)]
+    pub unsafe fn names_by<'a>(set: Object, header: usize) -> &'a [Symbol] {
+        // SAFETY: the second word points at so many symbols, which never change.
+        unsafe { std::slice::from_raw_parts(set.word(1) as *const Symbol, payload(header)) }
     }
 
     /// The value at `index`.
@@ -167,15 +173,11 @@ impl Flat {
         count
     }
 
+    /// The value of `name`, if it is at `index`.
     #[inline(always)]
-    fn get_hinted(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
-        let mut index = hint.get() as usize;
-        if self.names().get(index) != Some(&name) {
-            index = self.find(name)?;
-            hint.set(index as u32);
-        }
+    fn get_at(self, index: usize, name: Symbol) -> Option<Value> {
         // SAFETY: it is the index of a name.
-        Some(unsafe { self.value(index) })
+        (self.names().get(index) == Some(&name)).then(|| unsafe { self.value(index) })
     }
 }
 
@@ -231,13 +233,22 @@ impl Attrs {
     /// As [`get`](Self::get), looking first where the name was the last time.
     #[inline(always)]
     pub(crate) fn get_hinted(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
+        let hit = Flat::of(self.0).and_then(|set| set.get_at(hint.get() as usize, name));
+        hit.or_else(|| self.search(name, hint))
+    }
+
+    #[inline(never)]
+    fn search(self, name: Symbol, hint: &Cell<u32>) -> Option<Value> {
         let (lower, upper) = self.layers();
         if let Some(upper) = upper
-            && let Some(value) = upper.get(name)
+            && let Some(value) = upper.get(name).or_else(|| lower.get_at(hint.get() as usize, name))
         {
             return Some(value);
         }
-        lower.get_hinted(name, hint)
+        let index = lower.find(name)?;
+        hint.set(index as u32);
+        // SAFETY: it is the index of a name.
+        Some(unsafe { lower.value(index) })
     }
 
     /// The attributes, in order of their symbols.
@@ -255,13 +266,14 @@ struct Merge {
     in_lower: usize,
     in_upper: usize,
     left: usize,
+    is_flat: bool,
 }
 
 impl Merge {
     /// `len` is the number of different names.
     #[inline(always)]
     fn new(lower: Flat, upper: Flat, len: usize) -> Self {
-        Self { lower, upper, in_lower: 0, in_upper: 0, left: len }
+        Self { lower, upper, in_lower: 0, in_upper: 0, left: len, is_flat: upper.len() == 0 }
     }
 }
 
@@ -271,6 +283,10 @@ impl Iterator for Merge {
     #[inline(always)]
     fn next(&mut self) -> Option<Attr> {
         self.left = self.left.checked_sub(1)?;
+        if self.is_flat {
+            self.in_lower += 1;
+            return Some(self.lower.attr(self.in_lower - 1));
+        }
         let name_at =
             |layer: Flat, index| layer.names().get(index).map_or(u32::MAX, |name: &Symbol| name.0);
         let (below, above) =
@@ -298,6 +314,13 @@ impl From<Attrs> for Value {
     fn from(attrs: Attrs) -> Self {
         // SAFETY: it is a set.
         unsafe { Self::tagged(attrs.0, Tag::Attrs) }
+    }
+}
+
+impl From<Flat> for Value {
+    #[inline(always)]
+    fn from(set: Flat) -> Self {
+        Attrs(set.0).into()
     }
 }
 

@@ -31,8 +31,7 @@ impl Columns {
         // SAFETY: the caller's promise.
         unsafe {
             for index in indices {
-                // Volatile, or the optimiser prepares for long runs, and most are short.
-                self.values.write_volatile(*from.values.add(index));
+                self.values.write(Value::load(from.values.add(index)));
                 self.names.write(*from.names.add(index));
                 (self.values, self.names) = (self.values.add(1), self.names.add(1));
                 if let Some(position) = &mut self.positions {

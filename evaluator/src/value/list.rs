@@ -46,15 +46,15 @@ impl List {
     #[inline(always)]
     pub fn get(self, index: usize) -> Option<Value> {
         // SAFETY: the index is less than the length.
-        (index < self.len()).then(|| unsafe { *self.start().add(index) })
+        (index < self.len()).then(|| unsafe { Value::load(self.start().add(index)) })
     }
 
     /// The items.
     #[inline(always)]
     pub fn iter(self) -> impl DoubleEndedIterator<Item = Value> + ExactSizeIterator + Clone {
-        let start = self.start();
+        // The header is read for each item, so that the collector sees the list while one is forced.
         // SAFETY: each index is less than the length.
-        (0..self.len()).map(move |index| unsafe { *start.add(index) })
+        (0..self.len()).map(move |index| unsafe { Value::load(self.start().add(index)) })
     }
 }
 

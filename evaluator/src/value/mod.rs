@@ -14,6 +14,8 @@ mod string;
 mod update;
 
 use std::marker::PhantomData;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use attrs::Flat;
 pub use attrs::{Attr, Attrs, AttrsBuilder};
@@ -134,14 +136,15 @@ impl Value {
         Self(word & !7, PhantomData)
     }
 
-    /// The value that a word stands for.
+    /// Reads a field, where the marker may at any moment put a thunk's result in its place.
     ///
     /// # Safety
     ///
-    /// It is the [`word`](Self::word) of a live value.
+    /// A live value lies there.
     #[inline(always)]
-    pub(crate) const unsafe fn from_word(word: usize) -> Self {
-        Self(word, PhantomData)
+    pub(crate) unsafe fn load(place: *const Self) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { AtomicUsize::from_ptr(place as *mut usize) }.load(Relaxed), PhantomData)
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@
 
 use super::{List, Tag, Value};
 use crate::Evaluator;
-use crate::heap::object::{FRESH, Kind, OLD, Object, header};
+use crate::heap::object::{FRESH, Kind, Object, REMEMBERED, header};
 
 /// Shorter lists are always copied.
 const LONG: usize = 24;
@@ -94,7 +94,10 @@ impl Evaluator {
         unsafe { list.0.set_flag(GROWN, false) };
         let (front, back, (mut buffer, mut start)) = (total(before), total(after), list.place());
         let (len, used, end) = (front + list.len() + back, buffer.fields(), start + list.len());
+        // SAFETY: it is a buffer.
+        let is_old = buffer.kind() == Kind::Buffer && unsafe { self.heap.is_old(buffer) };
         let fits = buffer.kind() == Kind::Buffer
+            && !(is_old && self.heap.is_marking())
             && (front == 0 || start == used.start && FIRST + front <= start)
             && (back == 0 || end == used.end && end + back <= buffer.payload());
         // SAFETY: the words on both sides are free, since they fit or the buffer is new; its bounds
@@ -108,9 +111,9 @@ impl Evaluator {
                 write(buffer, start, &[list.into()]);
                 buffer.set_word(1, start);
                 buffer.set_word(2, start + list.len());
-            } else if buffer.flags() & OLD != 0 {
-                buffer.set_flag(OLD, false);
+            } else if is_old && buffer.flags() & REMEMBERED == 0 {
                 self.heap.remember(buffer);
+                buffer.set_flag(REMEMBERED, true);
             }
             write(buffer, start - front, before);
             write(buffer, start + list.len(), after);

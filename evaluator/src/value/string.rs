@@ -91,13 +91,13 @@ impl Str {
     pub(crate) fn cache_symbol(self, symbol: Symbol) {
         if (symbol.0 as usize) < SYMBOL_MASK {
             // SAFETY: these bits of a string's header are for its symbol.
-            unsafe { self.0.set_word(0, self.0.header() | (symbol.0 as usize + 1) << 8) };
+            unsafe { self.0.set_header(self.0.header() | (symbol.0 as usize + 1) << 8) };
         }
     }
 
     pub(crate) fn forget_symbol(self) {
         // SAFETY: as for `cache_symbol`.
-        unsafe { self.0.set_word(0, self.0.header() & !(SYMBOL_MASK << 8)) };
+        unsafe { self.0.set_header(self.0.header() & !(SYMBOL_MASK << 8)) };
     }
 }
 

@@ -44,7 +44,7 @@ impl Evaluator {
         }
     }
 
-    pub(super) fn flatten(&self, set: Attrs) -> Flat {
+    pub(crate) fn flatten(&self, set: Attrs) -> Flat {
         match set.layers() {
             (lower, Some(upper)) => self
                 .merge_shapes(lower, upper)

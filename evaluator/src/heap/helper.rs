@@ -1,4 +1,4 @@
-//! Uses a second processor, if there is one, for work that the evaluator never depends on.
+//! Uses a second processor, if there is one, for work that the evaluator could do by itself.
 //!
 //! Each job gets a thread that ends with it. So a small program starts none, and one that has
 //! stopped evaluating is soon left with a single thread, which entering a namespace requires.

@@ -42,9 +42,8 @@ impl Survivors {
     #[inline(always)]
     pub unsafe fn has(&self, address: usize) -> bool {
         // SAFETY: there is a word for each span of the heap.
-        unsafe { self.words().get_unchecked((address - self.start) / SPAN) }.get() >> bit(address)
-            & 1
-            != 0
+        let word = unsafe { self.words().get_unchecked((address - self.start) / SPAN) };
+        word.get() >> bit(address) & 1 != 0
     }
 
     #[inline(always)]

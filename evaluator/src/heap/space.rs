@@ -81,13 +81,13 @@ enum Role {
     },
 }
 
-#[repr(C)]
 struct Block {
     /// The bytes that were marked when it was last swept.
     live: usize,
     role: Role,
     /// What to multiply by, and then shift, to divide by the slot size. Zero for a large object.
     reciprocal: u32,
+    /// It is among [`Space::touched`].
     is_touched: bool,
     used: [u64; BITMAP_WORDS],
 }

@@ -414,7 +414,8 @@ impl Evaluator {
         if set.is_empty() {
             return set.into();
         }
-        let shares_names = Flat::of(set.0).is_some_and(Flat::shares_names);
+        let set = self.flatten(set);
+        let shares_names = set.shares_names();
         let mapped = match shares_names {
             // SAFETY: the names lie in the arena, and each value is written below.
             true => unsafe {
@@ -428,7 +429,8 @@ impl Evaluator {
             false => unsafe { Flat::blank(self, set.len(), false) },
         };
         self.heap.filling(|| {
-            for (index, attr) in set.iter().enumerate() {
+            for index in 0..set.len() {
+                let attr = set.attr(index);
                 match value(attr) {
                     // SAFETY: the set is new, and as long as the other.
                     value if shares_names => unsafe { mapped.0.set_field(2 + index, value) },

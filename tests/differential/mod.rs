@@ -59,7 +59,9 @@ fn theirs(home: &Home, count: usize) -> Vec<String> {
 }
 
 fn ours(home: &Home, count: usize) -> Vec<String> {
-    through_repl(home, home.nix_exec().args(["--repl", "--store", "dummy://"]), count)
+    let mut repl = home.nix_exec();
+    repl.args(["--repl", "--no-fsync-metadata", "--store"]).arg(home.path().join("our-store"));
+    through_repl(home, &mut repl, count)
 }
 
 /// `least_valid` is the share of cases that must have a value, for the comparison to mean much.

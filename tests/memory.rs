@@ -90,7 +90,9 @@ fn what_changes_while_the_heap_is_marked_is_kept() {
         rows = __foldl' (rows: _: step rows) (__genList (i: { n = [ i ]; later = [ i ]; }) 20000) (__genList toString 60);
         in io.print (toString (__foldl' (sum: row: sum + __head row.later + __head row.copy) 0 rows))";
     let sum: usize = (0..20_000).map(|start| (start + 60) + (start + 58)).sum();
-    assert_eq!(Home::new().script(io).succeeds(), sum.to_string());
+    let home = Home::new();
+    assert_eq!(home.script(io).succeeds(), sum.to_string());
+    assert_eq!(home.script(io).env("NIX_EXEC_GC_STRESS", "9001").succeeds(), sum.to_string());
 }
 
 #[test]

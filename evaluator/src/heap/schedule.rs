@@ -96,9 +96,8 @@ impl Schedule {
         }
         let pace = match self.stress {
             _ if self.is_forced() => Pace::Wait,
-            None => Pace::Overlap,
             Some(_) if (self.stressed + young / 8).is_multiple_of(3) => Pace::Overtake,
-            Some(_) => Pace::Wait,
+            _ => Pace::Overlap,
         };
         if is_full {
             self.stressed = 0;

@@ -86,7 +86,7 @@ fn what_shows_through_any_update_is_kept() {
 #[test]
 fn what_changes_while_the_heap_is_marked_is_kept() {
     let io = "let step = rows: let next = builtins.map (row: { n = row.later; later = [ (__head row.later + 1) ];
-            copy = builtins.map (it: it) row.n; }) rows; in __deepSeq (__catAttrs \"n\" next) next;
+            copy = builtins.map (it: it) row.n; }) (builtins.map (row: row) rows); in __deepSeq (__catAttrs \"n\" next) next;
         rows = __foldl' (rows: _: step rows) (__genList (i: { n = [ i ]; later = [ i ]; }) 20000) (__genList toString 60);
         in io.print (toString (__foldl' (sum: row: sum + __head row.later + __head row.copy) 0 rows))";
     let sum: usize = (0..20_000).map(|start| (start + 60) + (start + 58)).sum();

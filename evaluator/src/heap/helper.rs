@@ -1,10 +1,12 @@
-//! Uses a second processor, if there is one, for work that the evaluator could do by itself.
+//! Uses another processor, if one is left, for work that the evaluator could do by itself.
 //!
 //! Each job gets a thread that ends with it. So a small program starts none, and one that has
 //! stopped evaluating is soon left with a single thread, which entering a namespace requires.
 
 use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
@@ -15,9 +17,13 @@ const MAX_JOBS: usize = 2;
 const STACK_SIZE: usize = 256 << 10;
 const PAGE: usize = 4 << 10;
 
+/// How many heaps there are that have grown enough to want help. Each is taken to keep a processor busy.
+static CLIENTS: AtomicUsize = AtomicUsize::new(0);
+
 #[derive(Default)]
 pub(super) struct Helper {
-    has_processor: OnceCell<bool>,
+    /// Counted when this heap joins the [`CLIENTS`].
+    processors: OnceCell<usize>,
     jobs: RefCell<Vec<JoinHandle<()>>>,
     /// Memory beyond the heap's end that a job is to touch, unless that is taken back first.
     untouched: Arc<Mutex<Range<usize>>>,
@@ -26,10 +32,13 @@ pub(super) struct Helper {
 impl Helper {
     /// Whether a job would be started now.
     pub fn is_available(&self) -> bool {
-        let has_processor = || thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+        let processors = self.processors.get_or_init(|| {
+            CLIENTS.fetch_add(1, Relaxed);
+            thread::available_parallelism().map_or(1, usize::from)
+        });
         let mut jobs = self.jobs.borrow_mut();
         jobs.retain(|job| !job.is_finished());
-        jobs.len() < MAX_JOBS && *self.has_processor.get_or_init(has_processor)
+        jobs.len() < MAX_JOBS && CLIENTS.load(Relaxed) < *processors
     }
 
     /// Starts a job, or else says that it has not.
@@ -64,6 +73,7 @@ impl Helper {
 
 impl Drop for Helper {
     fn drop(&mut self) {
+        CLIENTS.fetch_sub(self.processors.get().is_some().into(), Relaxed);
         self.jobs.take().into_iter().for_each(|job| _ = job.join());
     }
 }

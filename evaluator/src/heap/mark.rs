@@ -153,11 +153,11 @@ impl Marker {
         // SAFETY: it is its header.
         let mut fields = unsafe { object.fields_by(header) };
         match Kind::of(header) {
-            // SAFETY: these kinds have a body.
-            Kind::Thunk | Kind::Closure
-                if let Some(closure) = unsafe { body(header) }.needed_by(object) =>
-            {
-                self.note(Field(closure.cast_mut()));
+            Kind::Thunk | Kind::Closure => {
+                // SAFETY: these kinds have a body.
+                if let Some(closure) = unsafe { body(header) }.needed_by(object) {
+                    self.note(Field(closure.cast_mut()));
+                }
             }
             Kind::Layered if self.is_full => {
                 self.layered.push(object);

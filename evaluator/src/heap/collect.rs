@@ -156,18 +156,18 @@ impl Heap {
         marker.scan_stack(space, registers, stack);
         self.roots.scan(plan.is_full, |value| marker.mark(value));
         self.collection.replace(Some(Collection { plan, overwritten: Vec::new() }));
-        if plan.pace == Pace::Overlap {
-            marker.follow(FEW_FIELDS);
+        match plan.pace {
+            Pace::Wait => return false,
+            Pace::Overtake => {
+                marker.is_overtaken = true;
+                return true;
+            }
+            Pace::Overlap => marker.follow(FEW_FIELDS),
         }
-        let goes_on = match plan.pace {
-            Pace::Wait => false,
-            Pace::Overlap => !marker.is_done() && space.helper.is_available(),
-            Pace::Overtake => true,
-        };
-        marker.is_overtaken = goes_on;
-        if !goes_on || plan.pace == Pace::Overtake {
-            return goes_on;
+        if marker.is_done() || !space.helper.is_available() {
+            return false;
         }
+        marker.is_overtaken = true;
         self.marker.is_recalled.store(false, Relaxed);
         drop(marker);
         let (marker, poll) = (self.marker.clone(), self.poll.clone());

@@ -63,6 +63,37 @@ fn a_stream_wherever_its_start_happens_to_lie() {
     }
 }
 
+/// `label` captures the stream and is called often enough to be specialised. What it returns does not
+/// mention the stream.
+#[test]
+fn a_stream_that_only_the_maker_of_a_value_has_captured() {
+    let walk =
+        "walk = kept: s: if s.head < 1500000 then bind (unit s.tail) (walk kept) else unit kept;";
+    for result in ["y: x + y + step", "{ lazy = [ (x + step) ]; }", "y: z: toString [ x y z step ]"]
+    {
+        let start = format!(
+            "(_: let s = from 0; step = s.head + 1; label = x: __seq s.head (__seq step ({result}));
+                kept = __foldl' (_: label) null (__genList (i: i) 40); in __seq kept (walk kept s))"
+        );
+        assert!(peak(walk, &start) < 72, "{result}");
+    }
+}
+
+/// The results outlive the specialised closure, and are forced only after many collections.
+#[test]
+fn what_a_specialised_function_has_made_keeps_the_variables_that_it_mentions() {
+    let io = "let make = n: let text = toString n; set = { list = [ n text ]; }; in
+            __seq text (x: __seq set { lazy = \"${text}:${toString set.list}:${x}\"; });
+        results = __genList (n: __foldl' (_: make n) null (__genList toString 40)) 50;
+        churn = __deepSeq (__genList (i: [ (toString i) ]) 3000);
+        in __seq (__all __isAttrs results) (churn (io.print (toString (__catAttrs \"lazy\" results))))";
+    let expected = Vec::from_iter((0..50).map(|n| format!("{n}:{n} {n}:39"))).join(" ");
+    let home = Home::new();
+    for period in ["1", "7", "100"] {
+        assert_eq!(home.script(io).env("NIX_EXEC_GC_STRESS", period).succeeds(), expected);
+    }
+}
+
 #[test]
 fn a_value_that_an_update_has_replaced() {
     let walk =

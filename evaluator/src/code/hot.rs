@@ -3,13 +3,17 @@
 //! A library's functions name one another and the builtins through variables, which are the same at
 //! every call. Code that knows them calls builtins directly, and makes thunks that need not capture
 //! them.
+//!
+//! Specialising copies each capture into a [`KnownCell`] outside the heap. Every body lists the cells
+//! that it mentions, and the collector treats them as fields of each thunk or closure with that body.
+//! So those objects keep alive just what they would have captured without specialising.
 
 use std::cell::Cell;
 
-use super::{Body, Capture, Code, Frame, Op};
+use super::{Body, Code, Frame, Op};
+use crate::heap::Arena;
 use crate::heap::object::{Kind, Object, header};
 use crate::syntax::program::NodeId;
-use crate::value::Tag;
 use crate::{Evaluator, Result, Value};
 
 /// By how many calls a closure must lead the others of its body. It doubles with each that gets
@@ -20,57 +24,66 @@ const STRESSED_LEAD: u32 = 1;
 /// A body whose lead has changed so often has only short-lived closures, and is no longer watched.
 const MAX_CHANGES: u32 = 1000;
 
-/// The variables of one closure, which some code takes for granted. The collector keeps that
-/// closure alive for as long as any thunk or closure with such code.
+/// The variables whose values a body's code takes for granted, instead of reading them from a frame.
 pub(crate) struct Known {
-    closure: Value,
-    captures: &'static [Capture],
-    /// Where the closure is written.
-    node: NodeId,
-    /// What its code took for granted already.
-    outer: Option<&'static Known>,
+    variables: &'static [KnownVariable],
+    /// Whether these include the body's own captures. If not, the body is nested in a specialised one.
+    includes_captures: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct KnownVariable {
+    pub binder: NodeId,
+    pub cell: KnownCell,
 }
 
 impl Known {
-    #[inline(always)]
-    fn chain(&'static self) -> impl Iterator<Item = &'static Self> {
-        std::iter::successors(Some(self), |known| known.outer)
+    /// What a body knows that is nested in a specialised one, and mentions these of its variables.
+    pub fn inherited(arena: &Arena, variables: &[KnownVariable]) -> &'static Self {
+        let variables = arena.slice(variables.iter().copied());
+        arena.put(Self { variables, includes_captures: false })
     }
 
-    pub fn variable(&'static self, binder: NodeId) -> Option<Captured> {
-        self.chain().find_map(|known| {
-            let index = known.captures.iter().position(|capture| capture.binder == binder)?;
-            Some(Captured(known.closure.object_if(Tag::Function)?.place(1 + index)))
-        })
+    pub fn cell_of(&self, binder: NodeId) -> Option<KnownCell> {
+        let variable = self.variables.iter().find(|variable| variable.binder == binder)?;
+        Some(variable.cell)
     }
 }
 
-/// A variable within a [`Known`] closure. It is read each time, since the collector may put the
-/// result of a thunk in its place.
+/// Where the value of a known variable lies. It is read each time, since the collector may replace a
+/// thunk there by its result.
 #[derive(Clone, Copy)]
-pub(crate) struct Captured(*const Value);
+pub(crate) struct KnownCell(&'static Cell<Value>);
 
-impl Captured {
+impl KnownCell {
     #[inline(always)]
     pub fn get(self) -> Value {
-        // SAFETY: it is used only by code that knows the closure, and so keeps it alive.
-        unsafe { Value::load(self.0) }
+        // SAFETY: the cell is read only on behalf of a live object whose body lists it, and the
+        // collector keeps its value alive for that object.
+        unsafe { Value::load(self.place()) }
+    }
+
+    #[inline(always)]
+    pub fn place(self) -> *mut Value {
+        self.0.as_ptr()
     }
 }
 
 impl Body {
-    /// Where it has the closure that `object`, whose body this is, must keep alive. That one keeps
-    /// the next, and so on. None is a thunk, so none is ever replaced.
+    /// The cells whose values each thunk or closure with this body keeps alive.
     #[inline(always)]
-    pub fn needed_by(&self, object: Object) -> Option<*const Value> {
-        let known = self.known?;
-        let known = if known.closure.address() == object.address() { known.outer? } else { known };
-        Some(&raw const known.closure)
+    pub fn known_cells(&self) -> impl Iterator<Item = KnownCell> {
+        self.known_variables().iter().map(|variable| variable.cell)
+    }
+
+    #[inline(always)]
+    fn known_variables(&self) -> &'static [KnownVariable] {
+        self.known.map_or(&[], |known| known.variables)
     }
 
     /// Whether it is the body of one closure alone, whose captures it knows.
     pub fn is_specialised(&self) -> bool {
-        self.known.is_some_and(|known| known.node == self.node)
+        self.known.is_some_and(|known| known.includes_captures)
     }
 }
 
@@ -96,13 +109,23 @@ impl Watch {
     fn specialise(&self, ev: &Evaluator, closure: Object) {
         self.lead.set(0);
         self.goal.update(|goal| goal.saturating_mul(2));
-        // SAFETY: only a function's code is watched. Its new body has the same captures and arity.
+        // SAFETY: only a function's code is watched, so the object is a closure.
+        let general = unsafe { closure.body() };
+        let mut variables = general.known_variables().to_vec();
+        for (index, capture) in general.captures.iter().enumerate() {
+            // SAFETY: a closure has a field for each capture.
+            let value = unsafe { closure.field(1 + index) };
+            let cell = KnownCell(ev.arena.put(Cell::new(value)));
+            variables.push(KnownVariable { binder: capture.binder, cell });
+        }
+        let variables = ev.arena.slice(variables.into_iter());
+        let known = ev.arena.put(Known { variables, includes_captures: true });
+        let Body { file, node, arity, captures, .. } = *general;
+        let body = ev.arena.put(Body::new(file, node, arity, captures, Some(known)));
+        // SAFETY: the new body is complete, and has the same captures and arity. The barrier has the
+        // next collection look at the new cells even if the closure is old.
         unsafe {
-            let Body { file, node, arity, captures, known: outer, .. } = *closure.body();
-            let known =
-                Known { closure: Value::tagged(closure, Tag::Function), captures, node, outer };
-            let body =
-                ev.arena.put(Body::new(file, node, arity, captures, Some(ev.arena.put(known))));
+            ev.heap.write_barrier(closure);
             let body = std::ptr::from_ref(body) as usize;
             closure.set_header(header(Kind::Closure, closure.flags(), body));
         }

@@ -1,6 +1,6 @@
 //! Expressions whose values may never be needed. Making one cannot fail and forces nothing.
 
-use super::hot::Captured;
+use super::hot::KnownCell;
 use super::{Body, Frame, Op, Slot};
 use crate::arithmetic::Operator;
 use crate::heap::object::{FRESH, Object, body, header};
@@ -12,7 +12,7 @@ pub(crate) enum Lazy {
     Var(Slot),
     /// It is alive for as long as this code can run.
     Constant(Value),
-    Captured(Captured),
+    Known(KnownCell),
     /// A constant in a cell of its own.
     Copy(Value),
     /// A thunk, or a closure if the body takes arguments.
@@ -97,7 +97,7 @@ impl Lazy {
         match *self {
             Self::Var(slot) => frame.get(slot),
             Self::Constant(value) => value,
-            Self::Captured(variable) => variable.get(),
+            Self::Known(cell) => cell.get(),
             Self::Copy(value) => copy(ev, value),
             Self::Closed(body) => close(ev, body, frame),
             Self::Closed1(tag, ref slots, header) => close_few::<1>(ev, header, frame, slots, tag),
@@ -191,7 +191,7 @@ unsafe fn allocate(ev: &Evaluator, body: &'static Body) -> (Object, Value) {
 ///
 /// # Safety
 ///
-/// `body` is the object's, and the object is new or the heap remembers it.
+/// `body` is the object's, and the object is new or has passed the write barrier.
 #[inline(always)]
 pub(super) unsafe fn capture(object: Object, body: &Body, frame: Frame) {
     for (index, capture) in body.captures.iter().enumerate() {

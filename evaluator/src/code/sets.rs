@@ -5,7 +5,7 @@ use std::cell::Cell;
 use rustc_hash::FxHashMap;
 
 use super::{Frame, Lazy, Op, Operand, Slot, lazy};
-use crate::heap::object::{Kind, REMEMBERED};
+use crate::heap::object::Kind;
 use crate::print::spelled;
 use crate::value::Tag;
 use crate::{Attr, Error, Evaluator, Pos, Result, ResultExt, Str, Symbol, Value};
@@ -233,12 +233,9 @@ impl Op for WithOverrides {
         }
         let thunks = thunks.iter().filter_map(|thunk| thunk.object_if(Tag::Thunk));
         for thunk in thunks.filter(|thunk| thunk.kind() == Kind::Thunk) {
-            // SAFETY: this kind has a body, and an old thunk is remembered.
+            // SAFETY: this kind has a body, and the barrier comes before the update.
             unsafe {
-                if ev.heap.is_old(thunk) {
-                    ev.heap.remember(thunk);
-                    thunk.set_flag(REMEMBERED, true);
-                }
+                ev.heap.write_barrier(thunk);
                 lazy::capture(thunk, thunk.body(), frame);
             }
         }

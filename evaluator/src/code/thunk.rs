@@ -1,7 +1,7 @@
 //! Runs a thunk, and puts its result in its place.
 
 use super::Frame;
-use crate::heap::object::{Kind, OWNER, Object, REMEMBERED, RUNNING, header};
+use crate::heap::object::{Kind, OWNER, Object, RUNNING};
 use crate::value::Tag;
 use crate::{Error, Evaluator, Pos, Result, Value};
 
@@ -38,15 +38,11 @@ impl Evaluator {
             _ => unsafe { self.run_application(thunk) },
         };
         match result {
-            // SAFETY: every thunk has room for a result, and an old one is remembered.
+            // SAFETY: it is a thunk, and the barrier comes before the update.
             Ok(value) => unsafe {
-                let mut flags = if value.claim() { OWNER } else { 0 };
-                if self.heap.is_old(thunk) {
-                    self.heap.remember(thunk);
-                    flags |= REMEMBERED;
-                }
-                thunk.set_header(header(Kind::Done, flags, 0));
-                thunk.set_field(1, value);
+                let ownership = if value.claim() { OWNER } else { 0 };
+                self.heap.write_barrier(thunk);
+                thunk.set_result(value, ownership);
             },
             // It will fail again if it is forced again, unless it was only interrupted.
             // SAFETY: it is still a thunk.

@@ -2,6 +2,7 @@
 
 use super::Compiler;
 use crate::arithmetic::Operator;
+use crate::code::hot::{Known, KnownVariable};
 use crate::code::{Body, Capture, Lazy, MAX_ARITY, Speculation};
 use crate::heap::object;
 use crate::source::Global;
@@ -38,6 +39,7 @@ impl Compiler<'_> {
     pub(super) fn body(&mut self, id: NodeId, arity: u8) -> &'static Body {
         self.scratch.searches += 1;
         self.scratch.captures.clear();
+        self.scratch.known.clear();
         let (mut next, end) = (id, self.program.after(id));
         while next < end {
             let (at, node) = (next, self.program.node(next));
@@ -55,16 +57,30 @@ impl Compiler<'_> {
                 },
                 _ => continue,
             };
-            // One that has no place in this frame is a constant, or is known to the new body too.
-            let (search, variable) = (self.scratch.searches, self.scratch.variable(binder));
-            if variable.is_some_and(|it| it.met_by != search) && self.constant_use(at).is_none() {
+            if self.constant_use(at).is_none() {
+                self.note_mention(binder);
+            }
+        }
+        let arena = &self.ev.arena;
+        let captures = arena.slice(self.scratch.captures.iter().copied());
+        let known = self.known.map(|_| Known::inherited(arena, &self.scratch.known));
+        arena.put(Body::new(self.file, id, arity, captures, known))
+    }
+
+    /// Has the body that is being made capture a variable of this frame, or know one that is known here.
+    fn note_mention(&mut self, binder: NodeId) {
+        let search = self.scratch.searches;
+        if let Some(variable) = self.scratch.variable(binder) {
+            if variable.met_by != search {
                 self.variable(binder).met_by = search;
                 let from = self.read(binder);
                 self.scratch.captures.push(Capture { binder, from });
             }
+        } else if let Some(cell) = self.known.and_then(|known| known.cell_of(binder))
+            && self.scratch.known.iter().all(|noted| noted.binder != binder)
+        {
+            self.scratch.known.push(KnownVariable { binder, cell });
         }
-        let captures = self.ev.arena.slice(self.scratch.captures.iter().copied());
-        self.ev.arena.put(Body::new(self.file, id, arity, captures, self.known))
     }
 
     /// A variable or a constant.
@@ -101,9 +117,9 @@ impl Compiler<'_> {
         if let Some(variable) = self.scratch.variable(binder) {
             return variable.is_ready.then(|| Lazy::Var(self.read(binder)));
         }
-        let captured = self.known?.variable(binder)?;
-        let cell = captured.get().settled();
-        Some(if cell.is_thunk() { Lazy::Captured(captured) } else { Lazy::Constant(cell) })
+        let cell = self.known?.cell_of(binder)?;
+        let value = cell.get().settled();
+        Some(if value.is_thunk() { Lazy::Known(cell) } else { Lazy::Constant(value) })
     }
 
     /// The value of a global, of `builtins.name`, or of an empty list or set.

@@ -20,7 +20,7 @@ impl Compiler<'_> {
         let (program, file, steps) = (self.program, self.file, steps.checked_sub(1)?);
         let (node, follow) = (program.node(id), |id| self.follow(known, id, steps));
         match node.kind {
-            Kind::Var if let Some(captured) = known.variable(node.a) => captured.get().peek(),
+            Kind::Var if let Some(cell) = known.cell_of(node.a) => cell.get().peek(),
             Kind::Var => {
                 let binder = program.node(node.a);
                 match binder.kind {

@@ -6,6 +6,7 @@
 
 use super::Compiler;
 use crate::Program;
+use crate::code::hot::KnownVariable;
 use crate::code::{Capture, Slot};
 use crate::syntax::program::{Kind, NodeId};
 
@@ -36,6 +37,7 @@ pub(crate) struct Scratch {
     indices: Vec<u32>,
     pub(super) searches: u32,
     pub(super) captures: Vec<Capture>,
+    pub(super) known: Vec<KnownVariable>,
 }
 
 impl Scratch {

@@ -21,6 +21,10 @@ use crate::{Value, stack};
 /// So many fields are followed in about the time that it takes to start a thread.
 const FEW_FIELDS: usize = 1000;
 
+/// Whether marking may run beside evaluation. That depends on the order in which one processor sees
+/// another's stores, and has been tested on real hardware only for x86-64.
+const MARKS_CONCURRENTLY: bool = cfg!(target_arch = "x86_64");
+
 /// The marker, for whichever thread gets to it.
 pub(super) struct SharedMarker {
     marker: Mutex<Marker>,
@@ -66,11 +70,11 @@ pub(super) struct Collection {
 }
 
 impl Heap {
-    /// Whether a change to a thunk or a buffer must be [remembered](Self::remember).
+    /// Whether an object has survived a collection, or is among those that are being marked.
     ///
     /// # Safety
     ///
-    /// It is one of those, which lie nowhere but in the heap.
+    /// The object is a thunk, a closure or a buffer. These kinds lie nowhere but in the heap.
     #[inline(always)]
     pub unsafe fn is_old(&self, object: Object) -> bool {
         // SAFETY: the caller's promise.
@@ -82,17 +86,40 @@ impl Heap {
         self.collection.borrow().is_some()
     }
 
-    /// The write barrier: notes that an old object is about to be given a new field. The caller
-    /// flags it as [`REMEMBERED`].
+    /// Tells the collector that `object` is about to refer to other values than it does now.
+    ///
+    /// # Safety
+    ///
+    /// The object is a thunk, a closure or a buffer.
+    #[inline(always)]
+    pub unsafe fn write_barrier(&self, object: Object) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.is_old(object) {
+                self.remember(object);
+            }
+        }
+    }
+
+    /// Has the next collection scan an old object, and the present one keep what it refers to now.
+    ///
+    /// # Safety
+    ///
+    /// As for [`write_barrier`](Self::write_barrier).
     #[inline(never)]
-    pub fn remember(&self, object: Object) {
+    unsafe fn remember(&self, object: Object) {
+        if object.flags() & REMEMBERED != 0 {
+            return;
+        }
+        // SAFETY: each of these kinds has the flag.
+        unsafe { object.set_flag(REMEMBERED, true) };
         self.remembered.borrow_mut().push(object);
         if let Some(Collection { overwritten, .. }) = &mut *self.collection.borrow_mut() {
-            // SAFETY: these are its fields, a thunk has a body, and that keeps a value there.
+            // SAFETY: these are its fields, and a thunk has a body.
             unsafe {
                 overwritten.extend(object.fields().map(|index| object.field(index)));
                 if object.kind() == Kind::Thunk {
-                    overwritten.extend(object.body().needed_by(object).map(|closure| *closure));
+                    overwritten.extend(object.body().known_cells().map(|cell| cell.get()));
                 }
             }
         }
@@ -147,7 +174,7 @@ impl Heap {
         self.runs.iter().for_each(|run| space.give_back(run.replace(Run::EMPTY)));
         marker.begin(space.freeze(plan.is_full), &self.survivors, plan.is_full);
         for object in self.remembered.borrow_mut().drain(..) {
-            // SAFETY: only thunks and buffers are remembered.
+            // SAFETY: only thunks, closures and buffers are remembered.
             unsafe { object.set_flag(REMEMBERED, false) };
             if !plan.is_full {
                 marker.scan(object);
@@ -164,7 +191,7 @@ impl Heap {
             }
             Pace::Overlap => marker.follow(FEW_FIELDS),
         }
-        if marker.is_done() || !space.helper.is_available() {
+        if !MARKS_CONCURRENTLY || marker.is_done() || !space.helper.is_available() {
             return false;
         }
         marker.is_overtaken = true;
@@ -191,7 +218,7 @@ impl Heap {
         let take = |object| unsafe { crate::value::take_foreign(object) };
         let dead: Vec<_> = dead.into_iter().map(take).collect();
         for mut block in std::mem::take(&mut marker.frozen).into_iter().rev() {
-            space.sweep(&mut block, &marker.marks, schedule.is_stressed());
+            space.sweep(&mut block, &marker.marks);
             marker.marks.swap(&self.survivors, block.offsets());
         }
 

@@ -12,8 +12,8 @@ use rustc_hash::FxHashMap;
 
 use super::marks::{Marks, Survivors};
 use super::object::{Kind, Object, REMEMBERED, body, flags};
-use super::prefetch;
 use super::space::{Frozen, Space};
+use super::{poison, prefetch};
 use crate::value::{Flat, Tag};
 use crate::{Value, stack};
 
@@ -36,12 +36,14 @@ pub(super) struct Marker {
     layered: Vec<Object>,
     /// For each lower layer that is not marked, the indices that are hidden wherever it is used.
     hidden: FxHashMap<usize, Vec<usize>>,
+    /// Whether each object is checked for [`poison`] before it is scanned.
+    looks_for_poison: bool,
 }
 
 // SAFETY: see the top of this file. The heap outlives the threads that it starts.
 unsafe impl Send for Marker {}
 
-/// A word of a live object that holds a value.
+/// A word that holds a value: in a live object, or in a cell that the body of one knows.
 #[derive(Clone, Copy)]
 struct Field(*mut Value);
 
@@ -80,17 +82,17 @@ fn header_of(object: Object) -> usize {
 }
 
 impl Marker {
-    pub fn new(marks: Marks) -> Self {
-        let (frozen, pending, unfinished, layered, hidden) = Default::default();
+    pub fn new(marks: Marks, looks_for_poison: bool) -> Self {
         Self {
             marks,
-            frozen,
+            frozen: Vec::new(),
             is_overtaken: false,
-            pending,
-            unfinished,
+            pending: Vec::new(),
+            unfinished: Vec::new(),
             is_full: false,
-            layered,
-            hidden,
+            layered: Vec::new(),
+            hidden: FxHashMap::default(),
+            looks_for_poison,
         }
     }
 
@@ -150,13 +152,17 @@ impl Marker {
     #[inline(always)]
     pub fn scan(&mut self, object: Object) {
         let header = header_of(object);
+        if self.looks_for_poison {
+            // SAFETY: it is its header.
+            unsafe { poison::check_object(object, header) };
+        }
         // SAFETY: it is its header.
         let mut fields = unsafe { object.fields_by(header) };
         match Kind::of(header) {
             Kind::Thunk | Kind::Closure => {
                 // SAFETY: these kinds have a body.
-                if let Some(closure) = unsafe { body(header) }.needed_by(object) {
-                    self.note(Field(closure.cast_mut()));
+                for cell in unsafe { body(header) }.known_cells() {
+                    self.note(Field(cell.place()));
                 }
             }
             Kind::Layered if self.is_full => {

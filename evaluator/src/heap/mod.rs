@@ -3,8 +3,8 @@
 //! Allocating never collects. It only asks for a collection, which begins at the next force or
 //! call, and which mostly runs [on another thread](collect). The roots are the native stack, read
 //! conservatively, and every [`RootVec`]. Objects never change once built, except that a thunk gets
-//! its result and a list's buffer more items; so remembering those updates is all the write barrier
-//! there is.
+//! its result, a closure a specialised body, and a list's buffer more items. Only those updates need
+//! the [write barrier](Heap::write_barrier).
 #![expect(unsafe_code)]
 
 mod arena;
@@ -14,6 +14,7 @@ mod mapping;
 mod mark;
 mod marks;
 pub(crate) mod object;
+mod poison;
 mod roots;
 mod schedule;
 mod space;
@@ -86,11 +87,12 @@ pub(crate) struct Heap {
 
 impl Heap {
     pub fn new(size: usize, schedule: Schedule, poll: Arc<Poll>) -> Option<Self> {
-        let space = Space::new(Mapping::at_most(size)?);
+        let space = Space::new(Mapping::at_most(size)?, schedule.is_stressed());
+        let marker = Marker::new(Marks::new(space.addresses().start), schedule.is_stressed());
         Some(Self {
             addresses: space.addresses(),
             survivors: Survivors::new(space.addresses())?,
-            marker: Arc::new(SharedMarker::new(Marker::new(Marks::new(space.addresses().start)))),
+            marker: Arc::new(SharedMarker::new(marker)),
             collection: RefCell::default(),
             runs: [const { Cell::new(Run::EMPTY) }; CLASSES],
             space: RefCell::new(space),

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::poison;
 use crate::Value;
 use crate::code::Body;
 
@@ -79,8 +80,8 @@ impl Kind {
     }
 }
 
-/// On a thunk or a buffer: it has been [remembered](super::Heap::remember) since the last collection
-/// began.
+/// On an old thunk, closure or buffer: it has passed the [write barrier](super::Heap::write_barrier)
+/// since the last collection began.
 pub(crate) const REMEMBERED: u8 = 1;
 /// On a thunk: it is being forced.
 pub(crate) const RUNNING: u8 = 2;
@@ -177,11 +178,33 @@ impl Object {
     ///
     /// # Safety
     ///
-    /// The object is not a static, and is what `header` says.
+    /// The object is not a static, and is already what `header` says: the marker may read the fields
+    /// that it describes at once.
     #[inline(always)]
     pub unsafe fn set_header(self, header: usize) {
+        if cfg!(debug_assertions) && Kind::of(header) != self.kind() {
+            // SAFETY: the caller vouches for the header.
+            unsafe { poison::check_object(self, header) };
+        }
         // SAFETY: every object has one.
         unsafe { AtomicUsize::from_ptr(self.place(0)) }.store(header, Release);
+    }
+
+    /// Turns a thunk into a `Done` with this result and these further flags.
+    ///
+    /// # Safety
+    ///
+    /// The object is a `Thunk` or an `Apply` that has passed the write barrier.
+    #[inline(always)]
+    pub unsafe fn set_result(self, result: Value, flags: u8) {
+        let flags = flags | self.flags() & REMEMBERED;
+        // The result comes first. In a thunk without captures this word has never been written, and
+        // the marker follows it as soon as the header says `Done`.
+        // SAFETY: every thunk has room for one field.
+        unsafe {
+            self.set_field(1, result);
+            self.set_header(header(Kind::Done, flags, 0));
+        }
     }
 
     /// Reads a value.
@@ -199,8 +222,8 @@ impl Object {
     ///
     /// # Safety
     ///
-    /// The index is among the [`fields`](Self::fields). If the object is old, the heap has been
-    /// told to [remember](super::Heap::remember) it.
+    /// The index is among the [`fields`](Self::fields). The object is being built, or has passed
+    /// the [write barrier](super::Heap::write_barrier).
     #[inline(always)]
     pub unsafe fn set_field(self, index: usize, value: Value) {
         // SAFETY: the word is there, and is for a value.

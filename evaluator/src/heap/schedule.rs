@@ -13,6 +13,10 @@ pub(super) const FIRST_FULL: usize = 24 << 20;
 /// The least and the most [`Schedule::backoff`].
 const BACKOFF: Range<usize> = 2..16;
 
+/// Up to this depth of the stack, in bytes, stress collects as often as it was asked to. Evaluating
+/// a NixOS server takes half as much in a debug build.
+const FULLY_STRESSED_STACK: usize = 512 << 10;
+
 pub(crate) struct Schedule {
     /// Collect when this many bytes are young.
     nursery: usize,
@@ -82,8 +86,9 @@ impl Schedule {
     /// Counts a safe point, and says whether stress wants a collection at it.
     pub(super) fn is_due_by_stress(&mut self, stack: usize) -> bool {
         let Some(period) = self.stress else { return false };
-        // Less often as each collection gets dearer, or deep and large runs would never end.
-        self.safe_points = (self.safe_points + 1) % (period as usize * (1 + (stack >> 16).pow(2)));
+        // Each collection reads the whole stack, so a runaway recursion would never reach its limit.
+        let excess = stack.saturating_sub(FULLY_STRESSED_STACK) >> 16;
+        self.safe_points = (self.safe_points + 1) % (period as usize * (1 + excess.pow(2)));
         self.safe_points == 0
     }
 

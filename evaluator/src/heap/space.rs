@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::helper::Helper;
 use super::marks::Marks;
 use super::object::Object;
-use super::{Mapping, prefetch_to_write};
+use super::{Mapping, poison, prefetch_to_write};
 
 const BLOCK: usize = 32 << 10;
 const BITMAP_WORDS: usize = BLOCK / 16 / 64;
@@ -63,6 +63,20 @@ impl Run {
             let address = self.start + self.free.trailing_zeros() as usize * slot_size(class);
             (address, Self { free: self.free & (self.free - 1), ..self })
         })
+    }
+
+    /// Fills its slots with poison.
+    ///
+    /// # Safety
+    ///
+    /// They are of this class, and hold no objects yet.
+    #[cold]
+    unsafe fn poison(mut self, class: usize) {
+        while let Some((address, rest)) = self.take(class) {
+            // SAFETY: the caller's promise.
+            unsafe { poison::fill(address, slot_size(class)) };
+            self = rest;
+        }
     }
 }
 
@@ -174,10 +188,12 @@ pub(super) struct Space {
     pub earlier: u64,
     /// Bytes that have survived a collection.
     pub old: usize,
+    /// Whether slots are filled with [`poison`] when they are handed out and when they are swept.
+    uses_poison: bool,
 }
 
 impl Space {
-    pub fn new(mut memory: Mapping) -> Self {
+    pub fn new(mut memory: Mapping, uses_poison: bool) -> Self {
         memory.align_huge_page_at(HUGE_PAGES_FROM);
         let classes = std::array::from_fn(|_| Class::default());
         Self {
@@ -190,6 +206,7 @@ impl Space {
             young: 0,
             earlier: 0,
             old: 0,
+            uses_poison,
         }
     }
 
@@ -217,7 +234,12 @@ impl Space {
                 if slot_size <= 128 {
                     (0..slot_size).for_each(|line| prefetch_to_write(start + line * 64));
                 }
-                return Some(Run { free, start });
+                let run = Run { free, start };
+                if self.uses_poison {
+                    // SAFETY: the run's slots were free until now.
+                    unsafe { run.poison(class) };
+                }
+                return Some(run);
             }
         }
     }
@@ -263,7 +285,12 @@ impl Space {
             (Role::Large { blocks: count as u32 }, 0, 1);
         self.touch(head);
         self.young += count * BLOCK;
-        Some(self.memory.start() + head * BLOCK)
+        let address = self.memory.start() + head * BLOCK;
+        if self.uses_poison {
+            // SAFETY: the blocks were free until now.
+            unsafe { poison::fill(address, words * size_of::<usize>()) };
+        }
+        Some(address)
     }
 
     /// Takes the lowest `count` free blocks that lie in a row, growing the heap if need be.
@@ -372,16 +399,16 @@ impl Space {
         self.touched.drain(..).map(freeze).collect()
     }
 
-    /// Frees what is neither marked nor spared in a block. It reads only the tables, unless it is to
-    /// `poison` what dies, so that a use of that fails at once.
-    pub fn sweep(&mut self, frozen: &mut Frozen, marks: &Marks, poison: bool) {
+    /// Frees what is neither marked nor spared in a block. It reads only the tables, unless it
+    /// poisons what dies.
+    pub fn sweep(&mut self, frozen: &mut Frozen, marks: &Marks) {
         let (marked, &mut Frozen { index, kept, slots: used, .. }) = (frozen.survey(marks), frozen);
         let block = &mut self.blocks[index];
         let (before, size) = (std::mem::replace(&mut block.used, used), block.slot_size());
-        if poison {
+        if self.uses_poison {
             for object in self.objects_in(index, std::array::from_fn(|at| before[at] & !used[at])) {
                 // SAFETY: the slot is this long, and nothing reads a dead object.
-                unsafe { object.place::<u8>(0).write_bytes(0xdb, size) };
+                unsafe { poison::fill(object.address(), size) };
             }
         }
         if kept > marked {

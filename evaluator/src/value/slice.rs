@@ -7,7 +7,7 @@
 
 use super::{List, Tag, Value};
 use crate::Evaluator;
-use crate::heap::object::{FRESH, Kind, Object, REMEMBERED, header};
+use crate::heap::object::{FRESH, Kind, Object, header};
 
 /// Shorter lists are always copied.
 const LONG: usize = 24;
@@ -111,9 +111,8 @@ impl Evaluator {
                 write(buffer, start, &[list.into()]);
                 buffer.set_word(1, start);
                 buffer.set_word(2, start + list.len());
-            } else if is_old && buffer.flags() & REMEMBERED == 0 {
-                self.heap.remember(buffer);
-                buffer.set_flag(REMEMBERED, true);
+            } else {
+                self.heap.write_barrier(buffer);
             }
             write(buffer, start - front, before);
             write(buffer, start + list.len(), after);

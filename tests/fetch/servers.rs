@@ -1,7 +1,8 @@
 //! Servers as people set them up, which curl and git take.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use super::origin::{Answer, Repo, Server, make_certificate, run};
 use crate::support::{Home, Run, assert_contains};
@@ -128,4 +129,78 @@ fn the_builtin_builder_undoes_a_content_encoding() {
     let file =
         format!(r#"import <nix/fetchurl.nix> {{ url = "{}/a"; sha256 = "{hash}"; }}"#, server.url);
     assert_eq!(home.script(&format!("io.print (builtins.readFile ({file}))")).succeeds(), "hello");
+}
+
+#[test]
+#[cfg_attr(not(has = "openssl"), ignore = "needs openssl")]
+fn an_answer_that_comes_before_the_upload_has_ended_is_heard() {
+    fn refuse(mut stream: impl Read + Write) {
+        _ = stream.read(&mut [0; 1024]);
+        _ = stream.write_all(b"HTTP/1.1 413 Too Large\r\nContent-Length: 8\r\n\r\ntoo much");
+        _ = stream.flush();
+        // Closing with unread input discards whatever the kernel has not sent yet.
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
+    let home = Home::new();
+    home.write("upload", vec![b'x'; 30 << 20]);
+    let certificate = make_certificate(home.path());
+    let post = |server: &Server| {
+        let request = format!(r#"{{ url = "{}"; method = "POST"; inherit body; }}"#, server.url);
+        let show = r#"answer: io.print "${toString answer.status} ${answer.body}""#;
+        let mut script = home.script(&format!(
+            r#"bind (io.readFile "upload") (body: bind (io.http {request}) ({show}))"#
+        ));
+        script.env("SSL_CERT_FILE", &certificate);
+        script
+    };
+    for server in [Server::tcp("http", refuse), Server::tls(&certificate, refuse)] {
+        assert_eq!(post(&server).succeeds(), "413 too much");
+    }
+    assert_contains(&post(&Server::tcp("http", drop)).fails_with(1), "127.0.0.1");
+}
+
+#[test]
+fn http_yields_an_encoded_body_as_it_came() {
+    let server = Server::http(|asked| {
+        Answer::new(200, format!("asked for '{}'", asked.header("accept-encoding")))
+            .header("Content-Encoding", "gzip")
+    });
+    let show = r#"answer: io.print "${answer.headers.content-encoding}: ${answer.body}""#;
+    let io = format!(r#"bind (io.http {{ url = "{}"; }}) ({show})"#, server.url);
+    assert_eq!(Home::new().script(&io).succeeds(), "gzip: asked for \'\'");
+}
+
+#[test]
+fn a_failed_fetch_is_caught_by_try_and_repeated_by_retry() {
+    let home = Home::new();
+    let server = Server::http(|_| Answer::new(404, "not here"));
+    let url = &server.url;
+    for fetch in [
+        format!(r#"builtins.fetchurl "{url}/a""#),
+        format!(r#"builtins.fetchTarball "{url}/a.tar.gz""#),
+        format!(r#"builtins.fetchGit "{url}/a""#),
+        format!(r#"builtins.fetchTree "{url}/a.tar.gz""#),
+        format!(r#"builtins.getFlake "{url}/a.tar.gz""#),
+    ] {
+        let io = format!(
+            "let value = {fetch}; in bind (try (io.print value)) (outcome: io.print outcome.error.kind)"
+        );
+        let mut script = home.script(&io);
+        script
+            .env("NIX_CONFIG", "experimental-features = flakes\nflake-registry =\nsubstituters =");
+        assert_eq!(script.succeeds(), "fetch", "{fetch}");
+    }
+    let requests = AtomicUsize::new(0);
+    let server = Server::http(move |_| {
+        Answer::new(if requests.fetch_add(1, SeqCst) < 2 { 404 } else { 200 }, "at last")
+    });
+    let fetch = format!(r#"io.print (builtins.readFile (builtins.fetchurl "{}/b"))"#, server.url);
+    assert_eq!(
+        home.script(&format!("retry {{ attempts = 3; delay = 0; }} ({fetch})")).succeeds(),
+        "at last"
+    );
+    home.script(&format!(
+        r#"io.print (toString (builtins.tryEval (builtins.fetchurl "{url}/a")).success)"#
+    ))
+    .fails_with(1);
 }

@@ -14,9 +14,8 @@ use super::data::{Text, record, responses};
 use super::permission::Need;
 use super::request::{Definition, Reply, Request, Services, define, functions};
 use crate::pure::arguments::{only, optional, required, text};
-use crate::world::{Grant, IntoEval, Kind, World, until_cancelled};
+use crate::world::{FETCH, Grant, IntoEval, Kind, World, until_cancelled};
 
-const FETCH: Failure = Failure("fetch");
 const HTTP: Failure = Failure("http");
 const MAX_BODY: usize = 1 << 30;
 

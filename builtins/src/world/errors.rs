@@ -12,6 +12,8 @@ pub(crate) const IO: Failure = Failure("io");
 pub(crate) const PROCESS: Failure = Failure("process");
 /// The store could not do what an effect asked.
 pub(crate) const STORE: Failure = Failure("store");
+/// A download or a repository could not be had.
+pub(crate) const FETCH: Failure = Failure("fetch");
 /// A build failed. It ends the program with status 100.
 pub(crate) const BUILD: Failure = Failure("build");
 

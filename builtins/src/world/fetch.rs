@@ -10,7 +10,7 @@ use nix_exec_store::{Hash, Store, StorePath};
 
 use super::layer::Given;
 use super::remembering::Question;
-use super::{Access, Asker, IntoEval, World};
+use super::{Access, Asker, FETCH, IntoEval, World};
 
 /// The outer error is a refusal or an interruption, and the inner one says why the fetch failed.
 pub(super) type Fetch<T> = Result<Result<T>>;
@@ -76,8 +76,8 @@ impl World {
             let outcome = until_cancelled(&fetcher, cancel, move |fetcher| work(fetcher, &*store));
             match cancel.check().into_eval().and(Ok(outcome))? {
                 Err(error) if error.kind() == ErrorKind::Refused => Err(error).into_eval(),
-                // A wrong hash is an error of evaluation here, not a failed build.
-                outcome => Ok(outcome.map_err(Error::wrapping)),
+                // A wrong hash is a failed fetch here, not a failed build.
+                outcome => Ok(outcome.map_err(|error| Error::wrapping(error).with_cause(FETCH))),
             }
         })
     }

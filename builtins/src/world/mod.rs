@@ -42,7 +42,7 @@ use nix_exec_io_monad::Runtime;
 pub(crate) use confinement::Confinement;
 pub(crate) use context::{ContextElement, Rewrites};
 pub use errors::IntoEval;
-pub(crate) use errors::{BUILD, Failed, IO, PROCESS, STORE, SystemResult, is_refusal};
+pub(crate) use errors::{BUILD, FETCH, Failed, IO, PROCESS, STORE, SystemResult, is_refusal};
 pub(crate) use fetch::until_cancelled;
 pub(crate) use files::must_exist;
 pub(crate) use jobs::background;

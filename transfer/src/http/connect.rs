@@ -8,6 +8,7 @@ use ureq::unversioned::transport::{ConnectProxyConnector, Connector, SocksConnec
 use ureq::{Agent, Proxy, ProxyProtocol};
 
 use super::dial::RacingConnector;
+use super::early_answer::EarlyAnswerConnector;
 use super::tls::TlsConnector;
 use super::{ErrorKind, Location, Options, Settings, redact};
 
@@ -49,7 +50,8 @@ fn agent(
         ().chain(SocksConnector::default())
             .chain(ConnectProxyConnector::default())
             .chain(RacingConnector)
-            .chain(tls.unwrap_or_default());
+            .chain(tls.unwrap_or_default())
+            .chain(EarlyAnswerConnector);
     let limit = |time: std::time::Duration| (!time.is_zero()).then_some(time);
     let config = Agent::config_builder()
         .http_status_as_error(false)

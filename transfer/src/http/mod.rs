@@ -16,6 +16,7 @@
 
 mod connect;
 mod dial;
+mod early_answer;
 mod encoding;
 mod location;
 mod netrc;

@@ -84,7 +84,15 @@ impl Transport for TlsTransport {
 
     fn transmit_output(&mut self, amount: usize, timeout: NextTimeout) -> Result<(), ureq::Error> {
         self.stream.sock.set_timeout(timeout);
-        Ok(self.stream.write_all(&self.buffers.output()[..amount])?)
+        let output = &self.buffers.output()[..amount];
+        let written = self.stream.write_all(output).and_then(|()| self.stream.flush());
+        if written.is_err() {
+            // rustls would try to send this again before it read the server's answer.
+            while self.stream.conn.wants_write() {
+                self.stream.conn.write_tls(&mut io::sink())?;
+            }
+        }
+        Ok(written?)
     }
 
     fn await_input(&mut self, timeout: NextTimeout) -> Result<bool, ureq::Error> {

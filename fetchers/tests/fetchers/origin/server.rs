@@ -14,6 +14,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::run;
 
+type TlsStream = rustls::StreamOwned<rustls::ServerConnection, TcpStream>;
+
 /// It listens until dropped.
 pub struct Server {
     /// The scheme, address and port.
@@ -77,6 +79,11 @@ impl Server {
         identity: &Path,
         handle: impl Fn(&Asked) -> Answer + Send + Sync + 'static,
     ) -> Self {
+        Self::tls(identity, move |stream| drop(exchange(stream, &handle)))
+    }
+
+    /// Gives `handle` each connection, for it to speak HTTP on.
+    pub fn tls(identity: &Path, handle: impl Fn(TlsStream) + Send + Sync + 'static) -> Self {
         let certificate = CertificateDer::from_pem_file(identity).unwrap();
         let key = PrivateKeyDer::from_pem_file(identity.with_extension("key")).unwrap();
         #[allow(deprecated, reason = "its replacement needs the ring provider, deprecated too")]
@@ -84,7 +91,7 @@ impl Server {
         let config = Arc::new(config.with_single_cert(vec![certificate], key).unwrap());
         Self::tcp("https", move |stream| {
             let connection = rustls::ServerConnection::new(config.clone()).unwrap();
-            drop(exchange(rustls::StreamOwned::new(connection, stream), &handle));
+            handle(TlsStream::new(connection, stream));
         })
     }
 

@@ -3,7 +3,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -181,11 +181,20 @@ impl BatchedStore {
             return Ok(());
         }
         let mut answers = answers.iter().copied();
+        let store_within = store.real_dir().and_then(|directory| path_within(source, directory));
+        let mut filter = |entry: &Path, _| match answers.next().unwrap_or(true) {
+            // The copy would come to contain itself.
+            true if store_within.as_deref() == Some(entry) => Err(Error::new(format!(
+                "cannot copy '{}' to the store, because it holds the store, in '{}'; name a smaller \
+                 directory, or use 'toString' for a path that is not to be copied",
+                source.display(),
+                entry.display()
+            ))),
+            answer => Ok(answer),
+        };
         let added =
             store.add_nar(path.name(), method, HashAlgo::Sha256, &mut |out| match method {
-                CaMethod::Nar => {
-                    nar::dump_filtered(source, out, &mut |_, _| Ok(answers.next().unwrap_or(true)))
-                }
+                CaMethod::Nar => nar::dump_filtered(source, out, &mut filter),
                 CaMethod::Flat | CaMethod::Text => nar::dump_flat(source, out),
             })?;
         if added.path != *path {
@@ -270,6 +279,12 @@ impl Writer {
 }
 
 /// Sources refer to nothing, so they can all go first.
+/// Returns the path by which a walk through `tree` comes to `directory`, if it does.
+fn path_within(tree: &Path, directory: &Path) -> Option<PathBuf> {
+    let directory = directory.canonicalize().ok()?;
+    Some(tree.join(directory.strip_prefix(tree.canonicalize().ok()?).ok()?))
+}
+
 fn write(store: &dyn Store, batch: Vec<Object>) -> Result<()> {
     let mut texts = Vec::with_capacity(batch.len());
     let mut infos = Vec::new();

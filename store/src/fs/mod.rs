@@ -21,22 +21,38 @@ use walk::{Cursor, Visit, Walk};
 pub fn remove_tree(path: &Path) -> Result<()> {
     let Some(mut walk) = if_found(Walk::new(path)).at("removing", path)? else { return Ok(()) };
     let mut outcome = Ok(());
+    // For each directory that has been entered, the mode to give back to it if it has to stay.
+    let mut old_modes = Vec::new();
     while let Some(visit) = walk.advance()? {
-        let unlink = |at: &Cursor, flags| Ok(rustix::fs::unlinkat(at.folder(), at.name(), flags)?);
         let done = match visit {
             Visit::Entry(FileType::Directory) => {
                 // Another user's folder stays as it is, and may still go if it is empty.
-                if walk.at.status().is_ok_and(|status| status.st_mode & 0o700 != 0o700) {
-                    let _ = walk.at.set_mode(0o700);
+                let mode = walk.at.status().ok().map(|status| status.st_mode);
+                let old_mode = mode
+                    .filter(|mode| mode & 0o700 != 0o700 && walk.at.set_mode(mode | 0o700).is_ok());
+                match walk.enter() {
+                    Ok(()) => {
+                        old_modes.push(old_mode);
+                        Ok(())
+                    }
+                    Err(error) => remove_directory(&walk.at, old_mode).or(Err(error)),
                 }
-                walk.enter().or_else(|error| unlink(&walk.at, AtFlags::REMOVEDIR).or(Err(error)))
             }
             Visit::Entry(_) => unlink(&walk.at, AtFlags::empty()),
-            Visit::Left => unlink(&walk.at, AtFlags::REMOVEDIR),
+            Visit::Left => remove_directory(&walk.at, old_modes.pop().flatten()),
         };
         outcome = outcome.and_then(|()| if_found(done).map(drop).at("removing", walk.at.path()));
     }
     outcome
+}
+
+/// Removes an empty directory, or else gives it back its `old_mode`.
+fn remove_directory(at: &Cursor, old_mode: Option<u32>) -> io::Result<()> {
+    unlink(at, AtFlags::REMOVEDIR).inspect_err(|_| _ = old_mode.map(|mode| at.set_mode(mode)))
+}
+
+fn unlink(at: &Cursor, flags: AtFlags) -> io::Result<()> {
+    Ok(rustix::fs::unlinkat(at.folder(), at.name(), flags)?)
 }
 
 /// Shows `visit` the path and the status of everything in the tree at `root`, in a fixed order.

@@ -12,6 +12,7 @@ use std::process::ExitCode;
 static ALLOCATOR: nix_exec::memory::Allocator = nix_exec::memory::Allocator;
 
 fn main() -> ExitCode {
+    nix_exec_io_monad::keep_exit_statuses();
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let outcome = match tools::chosen(&arguments) {
         _ if let Some(error) = nix_exec_script::shell::resume(&arguments) => Err(error.into()),

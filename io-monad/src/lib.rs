@@ -50,5 +50,7 @@ pub use lockstep::{Conductor, Cue};
 pub use runtime::{Observer, Runtime, Unobserved};
 pub use signals::die_of;
 #[doc(hidden)]
+pub use signals::{EndingSignal, Foreground, ending_signal, interrupt_script, keep_exit_statuses};
+#[doc(hidden)]
 pub use value::compose;
 pub use value::{COMBINATORS, bracket, calling, is_io, made_at};

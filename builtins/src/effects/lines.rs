@@ -12,7 +12,7 @@ use super::files::open_to_read;
 use super::held::{Held, holding};
 use super::input::{Amount, Input, without_line_end};
 use super::permission::Need;
-use super::process::{Background, Command, Prepared, Sink};
+use super::process::{Background, Command, Prepared, Role, Sink};
 use super::request::{
     Arguments, Crossing, Definition, Function, Reply, Request, Services, define, functions,
 };
@@ -111,7 +111,7 @@ impl Request for Source {
             }
             Self::Command(command) => {
                 let are_shown = command.stdout == Some(Sink::Tee);
-                let mut prepared = Prepared::new(services, command)?;
+                let mut prepared = Prepared::new(services, command, Role::Foreground)?;
                 let input = Input::new("a command's output".into(), prepared.divert_capture()?);
                 let start = move |cancel: &_| {
                     let writer = Some(Arc::new(Background::new(prepared.start(cancel)?)?));

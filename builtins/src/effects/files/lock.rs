@@ -2,7 +2,6 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -13,6 +12,8 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use serde::Serialize;
 
+use super::identity;
+use super::in_use::InUse;
 use crate::effects::data::Text;
 use crate::effects::held::{Held, holding};
 use crate::effects::permission::Need;
@@ -56,12 +57,15 @@ impl Request for Acquire {
     }
 }
 
-struct Lock(File);
+struct Lock {
+    file: File,
+    _in_use: InUse,
+}
 
 impl Drop for Lock {
     /// A command that is just being started shares the descriptor, so closing it would not do.
     fn drop(&mut self) {
-        _ = self.0.unlock();
+        _ = self.file.unlock();
     }
 }
 
@@ -84,11 +88,12 @@ fn lock(guard: &Guard, path: &Path, cancel: &Cancel) -> io::Result<Lock> {
             }
             other => other?,
         });
-        let identity = |status: std::fs::Metadata| (status.dev(), status.ino());
+        let status = file.metadata()?;
+        let in_use = InUse::new(&status);
         match file.try_lock() {
             // The last holder may have removed the file.
-            Ok(()) if path.metadata().map(identity).ok() == Some(identity(file.metadata()?)) => {
-                return Ok(Lock(file));
+            Ok(()) if path.metadata().is_ok_and(|now| identity(&now) == identity(&status)) => {
+                return Ok(Lock { file, _in_use: in_use });
             }
             Ok(()) | Err(TryLockError::WouldBlock) => cancel.sleep(pause)?,
             Err(TryLockError::Error(error)) => return Err(error),

@@ -1,13 +1,22 @@
 //! Effects on files. A path means the file itself, not a copy in the store; a string may be relative.
 
+mod attributes;
+mod busy;
 mod copy;
-mod draft;
+mod destination;
+mod entries;
 mod glob;
+mod hidden;
+mod in_use;
 mod lock;
 mod mode;
+mod pending;
+mod replace;
+mod streams;
+mod write;
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -22,10 +31,15 @@ use super::request::{Crossing, Definition, Reply, Request, Services, define, fun
 use crate::impure::files::{listing, type_name};
 use crate::pure::arguments::{only, optional};
 use crate::pure::encoding::{decoded, utf16_hint};
-use crate::world::{Guard, IO, IntoEval, Kind, Link, Resources, SystemResult, is_absence};
-pub(super) use draft::{Draft, open_to_read, open_to_read_waiting, open_to_write};
-use draft::{beside, is_stream};
+use crate::world::{
+    IO, Kind, Link, Resources, SystemResult, is_absence, may_mention_store, os_path,
+};
+pub(super) use busy::spawning;
+pub(super) use destination::Destination;
 use mode::Mode;
+pub(super) use pending::PendingOutput;
+pub(super) use streams::{Opening, open_to_read, open_to_read_waiting};
+use write::write;
 
 pub(super) static EFFECTS: &[Definition] = &[
     define::<ReadFile>(),
@@ -108,7 +122,7 @@ requests! {
         it.find(&path, Link::Follow)?.cannot("resolve", path.as_path())?;
         Ok(Reply::Now(Text(it.resources.resolve(&it.absolute(&path)?, Link::Follow)?)))
     };
-    CopyFiles "copy" (from, to) -> () [MAKES_DRAFTS], needs [looking_at(from), changing(to)] = |it| {
+    CopyFiles "copy" (from, to) -> () [MAKES_DRAFTS], needs copy::needs(from, to) = |it| {
         copy::copy(it, from, to)
     };
     ReadDir "readDir" (path) -> Entries, needs [Need::read(path)] = |it| {
@@ -124,40 +138,16 @@ requests! {
     WriteFile "writeFile" (path, contents) -> () [MAKES_DRAFTS], needs [Need::write(path)] = |it| {
         write(it, path, contents, None)
     };
-    AppendFile "appendFile" (path, contents) -> (), needs [Need::write(path)] = |it| {
-        it.refuse_store_path(&path, Link::Follow)?;
-        append(it, path, contents)
-    };
-    Mkdir "mkdir" (path) -> (), needs [changing(&Text::of(missing(path).last().unwrap_or(path.as_path())))] = |it| {
-        it.refuse_store_path(&path, Link::Keep)?;
-        make_folders(&it.resources.guard, &path).cannot("make the folder", path.as_path()).map(Reply::Now)
-    };
-    Remove "remove" (path) -> (), needs [changing(path)] = |it| {
-        change(it, &path, "remove", |path| match fs::remove_file(path) {
-            Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(path),
-            outcome => outcome,
-        })
-    };
-    RemoveTree "removeTree" (path) -> (), needs [changing(path)] = |it| remove_tree(it, &path);
+    AppendFile "appendFile" (path, contents) -> (), needs [Need::write(path)] = |it| write::append(it, path, contents);
+    Mkdir "mkdir" (path) -> (), needs [making(path)] = |it| entries::mkdir(it, &path);
+    Remove "remove" (path) -> (), needs [changing(path)] = |it| entries::remove(it, &path);
+    RemoveTree "removeTree" (path) -> (), needs [changing(path)] = |it| entries::remove_tree(it, &path);
     // What is moved may become readable.
     Rename "rename" (from, to) -> (), needs [looking_at(from), changing(from), changing(to)] = |it| {
-        it.refuse_store_path(&from, Link::Keep)?;
-        change(it, &to, &format!("rename '{from}' to"), |to| {
-            it.resources.guard.entry(Kind::Read, from.as_path())?;
-            fs::rename(it.resources.guard.entry(Kind::Write, from.as_path())?, to)
-        })
+        entries::rename(it, &from, &to)
     };
     Symlink "symlink" (target, link) -> () [MAKES_DRAFTS], needs [changing(link)] = |it| {
-        let done = change(it, &link, "make the link", |link| {
-            let made = beside(link, |temporary| std::os::unix::fs::symlink(target.as_path(), temporary))?;
-            Ok(made.persist(link)?)
-        })?;
-        if !target.as_path().exists() && it.resources.translate(&target)? != target.as_path() {
-            it.resources.config().log.warn(format_args!(
-                "other programs cannot follow the link '{link}', for the store keeps '{target}' elsewhere; 'lib.io.copy' takes files out of it"
-            ));
-        }
-        Ok(done)
+        entries::symlink(it, &target, &link)
     };
     MakeTempDir "withTempDir" () -> Text, needs [Need::write(&Text::of(std::env::temp_dir()))] = |it| {
         let mut builder = tempfile::Builder::new();
@@ -178,19 +168,10 @@ fn changing(path: &Text) -> Need {
     Need::Write(path.clone(), Link::Keep)
 }
 
-/// Those of a folder and its parents that are not there, innermost first.
-fn missing(path: &Text) -> impl Iterator<Item = &Path> {
-    path.as_path().ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists())
-}
-
-fn make_folders(guard: &Guard, path: &Text) -> io::Result<()> {
-    for folder in Vec::from_iter(missing(path)).into_iter().rev() {
-        match guard.entry(Kind::Write, folder).and_then(fs::create_dir) {
-            Err(_) if folder.is_dir() => {}
-            made => made?,
-        }
-    }
-    if path.as_path().metadata()?.is_dir() { Ok(()) } else { Err(rustix::io::Errno::EXIST.into()) }
+/// To make a directory, and those on the way to it.
+fn making(path: &Text) -> Need {
+    let outermost = entries::missing_directories(path.as_path()).into_iter().next();
+    changing(&outermost.map_or_else(|| path.clone(), Text::of))
 }
 
 #[derive(Serialize)]
@@ -243,12 +224,13 @@ impl Request for Chmod {
     fn handle(self, services: &Services) -> Result<Reply<()>> {
         services.refuse_store_path(&self.path, Link::Follow)?;
         let path = self.path.as_path();
-        let changed = services.resources.guard.file(Kind::Write, path).and_then(|file| {
+        let guard = &services.resources.guard;
+        let changed = guard.file(Kind::Write, path).and_then(|file| {
+            // The guard names a directory as `…/.`, which would take the right to search it.
+            let file = if guard.is_on() { file.components().as_path() } else { &file };
             let old = file.metadata()?;
-            fs::set_permissions(
-                file,
-                fs::Permissions::from_mode(self.mode.apply(old.mode(), old.is_dir())),
-            )
+            let mode = self.mode.apply(old.mode(), old.is_dir());
+            fs::set_permissions(file, fs::Permissions::from_mode(mode))
         });
         changed.cannot("change the mode of", path).map(Reply::Now)
     }
@@ -300,13 +282,13 @@ impl Services {
         if path.is_empty() { Ok(Vec::new()) } else { self.resources.absolute(path) }
     }
 
-    /// The real path of a file, and what it is.
+    /// Returns a path that leads to a file on this machine, and the file's status.
     pub(super) fn find(
         &self,
         path: &[u8],
         last: Link,
     ) -> Result<io::Result<(PathBuf, fs::Metadata)>> {
-        self.resources.access(&self.absolute(path)?, last, |real| {
+        self.access(path, last, |real| {
             let status = if last == Link::Keep { real.symlink_metadata() } else { real.metadata() };
             Ok((real.to_owned(), status?))
         })
@@ -314,15 +296,38 @@ impl Services {
 
     /// `look` must not follow a link at the end.
     fn look_at<T>(&self, path: &[u8], look: fn(&Path) -> io::Result<T>) -> Result<io::Result<T>> {
-        self.resources.access(&self.absolute(path)?, Link::Keep, |real| {
-            look(&self.resources.guard.entry(Kind::Read, real)?)
-        })
+        self.access(path, Link::Keep, |real| look(&self.resources.guard.entry(Kind::Read, real)?))
+    }
+
+    /// Does something to the file that `path` names, by a path that leads to it on this machine.
+    fn access<T>(
+        &self,
+        path: &[u8],
+        last: Link,
+        mut operation: impl FnMut(&Path) -> io::Result<T>,
+    ) -> Result<io::Result<T>> {
+        if path.starts_with(b"/") || may_mention_store(path) {
+            return self.resources.access(&self.absolute(path)?, last, operation);
+        }
+        // The working directory may be usable although its absolute path is not.
+        let absence = match operation(os_path(path)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => error,
+            outcome => return Ok(outcome),
+        };
+        // A link on the way may lead into a diverted store.
+        let resolved = self.absolute(path).and_then(|path| self.resources.resolve(&path, last));
+        match resolved {
+            Ok(resolved) if may_mention_store(&resolved) => {
+                Ok(operation(&self.resources.translate(&resolved)?))
+            }
+            _ => Ok(Err(absence)),
+        }
     }
 
     fn is_in_store(&self, path: &Text, last: Link) -> Result<bool> {
-        // Links that go round in circles are for the operation itself to complain of.
-        let resolved = self.resources.resolve(&self.absolute(path)?, last).unwrap_or_default();
-        Ok(self.resources.split_store_path(&resolved)?.is_some())
+        // A loop of links, or a working directory that is gone, is for the operation to complain of.
+        let resolved = self.absolute(path).and_then(|path| self.resources.resolve(&path, last));
+        Ok(self.resources.split_store_path(&resolved.unwrap_or_default())?.is_some())
     }
 
     /// The owner of a store could change what is in it, and so spoil it.
@@ -342,33 +347,6 @@ fn perhaps_blocking<T: Send + 'static>(
     if may_block { Ok(Reply::detached(work)) } else { work().map(Reply::Now) }
 }
 
-fn change(
-    services: &Services,
-    path: &Text,
-    verb: &str,
-    how: impl FnOnce(&Path) -> io::Result<()>,
-) -> Result<Reply<()>> {
-    services.refuse_store_path(path, Link::Keep)?;
-    let entry = services.resources.guard.entry(Kind::Write, path.as_path());
-    entry.and_then(|entry| how(&entry)).cannot(verb, path.as_path()).map(Reply::Now)
-}
-
-fn remove_tree(services: &Services, path: &Text) -> Result<Reply<()>> {
-    services.refuse_store_path(path, Link::Keep)?;
-    // `"${nothing}/"` is a slip, and `link/` would mean what the link leads to.
-    let path = path.as_path().components().as_path();
-    if path.file_name().is_none() {
-        let path = path.display();
-        return Err(IO.error(format!("refusing to remove '{path}', which does not end in a name")));
-    }
-    match services.resources.guard.entry(Kind::Write, path) {
-        Err(error) if is_absence(&error) => Ok(Reply::Now(())),
-        entry => nix_exec_store::fs::remove_tree(&entry.cannot("remove", path)?)
-            .failing_as(IO)
-            .map(Reply::Now),
-    }
-}
-
 fn read(
     services: &Services,
     path: Text,
@@ -381,23 +359,37 @@ fn read(
     })
 }
 
-fn write(services: &Services, path: Text, contents: Text, mode: Option<u32>) -> Result<Reply<()>> {
-    services.refuse_store_path(&path, Link::Follow)?;
-    let Some(draft) = Draft::replacing(&services.resources.guard, path.as_path(), mode)? else {
-        return append(services, path, contents);
-    };
-    draft.file().write_all(&contents).cannot("write", path.as_path())?;
-    draft.publish().map(Reply::Now)
+/// The device and the inode of a file, which are the same under each of its names.
+pub(super) type Identity = (u64, u64);
+
+pub(super) fn identity(file: &fs::Metadata) -> Identity {
+    (file.dev(), file.ino())
 }
 
-fn append(services: &Services, path: Text, contents: Text) -> Result<Reply<()>> {
-    let file =
-        services.resources.guard.file_to_make(path.as_path()).cannot("write", path.as_path())?;
-    perhaps_blocking(
-        is_stream(path.as_path(), path.as_path().metadata().ok().as_ref()),
-        move || {
-            let file = File::options().create(true).append(true).open(file);
-            file.and_then(|mut file| file.write_all(&contents)).cannot("write", path.as_path())
-        },
-    )
+/// Returns the status of the entry at `path`, without following a link, or `None` if there is none.
+fn status_if_any(path: &Path) -> io::Result<Option<fs::Metadata>> {
+    match path.symlink_metadata() {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        status => status.map(Some),
+    }
+}
+
+/// Whether `link` is a symbolic link that leads to the entry at `place`, which has this `status`.
+fn is_link_to(link: &Path, place: &Path, status: &fs::Metadata) -> bool {
+    link.is_symlink()
+        && link.metadata().is_ok_and(|end| identity(&end) == identity(status))
+        && link.canonicalize().map_or(true, |end| is_same_entry(&end, place, status))
+}
+
+/// Whether two paths to the file with this `status` are not just two of its hard links.
+fn is_same_entry(left: &Path, right: &Path, status: &fs::Metadata) -> bool {
+    let directory = |path| directory_of(path).metadata().ok().as_ref().map(identity);
+    status.is_dir()
+        || status.nlink() == 1
+        || left.file_name() == right.file_name() && directory(left) == directory(right)
+}
+
+/// Returns the directory that has the entry at `path`.
+pub(super) fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -23,43 +23,33 @@ impl Mode {
 
     /// Its bits, if it is in octal.
     pub fn exact(&self) -> Option<u32> {
-        let is_octal = self.0.bytes().all(|digit| digit.is_ascii_digit());
-        u32::from_str_radix(&self.0, 8).ok().filter(|&bits| is_octal && bits <= 0o7777)
+        octal(&self.0)
     }
 
     /// What it makes of the mode `old`.
-    pub fn apply(&self, old: u32, is_folder: bool) -> u32 {
-        self.applied(old & 0o7777, is_folder, umask).unwrap_or(old)
+    pub fn apply(&self, old: u32, is_directory: bool) -> u32 {
+        self.applied(old & 0o7777, is_directory, umask).unwrap_or(old)
     }
 
-    fn applied(&self, mut mode: u32, is_folder: bool, umask: fn() -> u32) -> Option<u32> {
+    fn applied(&self, mut mode: u32, is_directory: bool, umask: fn() -> u32) -> Option<u32> {
         const OPERATORS: [char; 3] = ['+', '-', '='];
+        // A directory keeps its set-ID bits unless they are named, or the mode has five digits.
+        let kept = if is_directory { 0o6000 } else { 0 };
         if let Some(bits) = self.exact() {
-            return Some(bits);
+            return Some(if self.0.len() < 5 { bits | mode & kept } else { bits });
         }
         for clause in self.0.split(',') {
             let (who, actions) = clause.split_at(clause.find(OPERATORS)?);
             let whom = bits_of(who, &[('u', 0o4700), ('g', 0o2070), ('o', 0o1007), ('a', 0o7777)])?;
-            let (cleared, changed) =
-                if whom == 0 { (0o7777, 0o7777 & !umask()) } else { (whom, whom) };
-            for (operator, what) in actions.matches(OPERATORS).zip(actions.split(OPERATORS).skip(1))
-            {
-                let search = if is_folder || mode & 0o111 != 0 { 0o111 } else { 0 };
-                let named = [
-                    ('r', 0o444),
-                    ('w', 0o222),
-                    ('x', 0o111),
-                    ('X', search),
-                    ('s', 0o6000),
-                    ('t', 0o1000),
-                ];
-                let bits = changed
-                    & match what {
-                        "u" => (mode >> 6 & 7) * 0o111,
-                        "g" => (mode >> 3 & 7) * 0o111,
-                        "o" => (mode & 7) * 0o111,
-                        _ => bits_of(what, &named)?,
-                    };
+            let operands = actions.split(OPERATORS).skip(1);
+            for (operator, what) in actions.matches(OPERATORS).zip(operands) {
+                let (bits, cleared) = match octal(what) {
+                    Some(bits) if who.is_empty() && actions.ends_with(what) => (bits, 0o7777),
+                    _ if whom == 0 => {
+                        (symbolic(what, mode, is_directory)? & !umask(), 0o7777 & !kept)
+                    }
+                    _ => (symbolic(what, mode, is_directory)? & whom, whom & !kept),
+                };
                 mode = match operator {
                     "+" => mode | bits,
                     "-" => mode & !bits,
@@ -68,6 +58,24 @@ impl Mode {
             }
         }
         Some(mode)
+    }
+}
+
+fn octal(text: &str) -> Option<u32> {
+    let has_only_digits = text.bytes().all(|digit| digit.is_ascii_digit());
+    u32::from_str_radix(text, 8).ok().filter(|&bits| has_only_digits && bits <= 0o7777)
+}
+
+/// Returns the bits that letters like `rwX` or `u` stand for, in a file that now has `mode`.
+fn symbolic(letters: &str, mode: u32, is_directory: bool) -> Option<u32> {
+    let search = if is_directory || mode & 0o111 != 0 { 0o111 } else { 0 };
+    let named =
+        [('r', 0o444), ('w', 0o222), ('x', 0o111), ('X', search), ('s', 0o6000), ('t', 0o1000)];
+    match letters {
+        "u" => Some((mode >> 6 & 7) * 0o111),
+        "g" => Some((mode >> 3 & 7) * 0o111),
+        "o" => Some((mode & 7) * 0o111),
+        _ => bits_of(letters, &named),
     }
 }
 

@@ -15,7 +15,8 @@ use serde::Serialize;
 
 use super::command::{Command, Sink};
 use super::running::{Captured, Ended, Family, Running};
-use super::start::{Prepared, no_descriptor};
+use super::start::{Prepared, Role};
+use super::wiring::no_descriptor;
 use crate::effects::data::record;
 use crate::effects::held::{Held, holding};
 use crate::effects::permission::Need;
@@ -134,13 +135,8 @@ impl Request for Start {
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Started>> {
-        let prepared = Prepared::new(services, self.0)?;
-        let start = |cancel: &Cancel| {
-            let mut running = prepared.start(cancel)?;
-            // A server's log is read while it is written.
-            running.publish()?;
-            Background::new(running)
-        };
+        let prepared = Prepared::new(services, self.0, Role::Background)?;
+        let start = |cancel: &Cancel| Background::new(prepared.start(cancel)?);
         Ok(Reply::after(start, |services, process| {
             let pid = process.family.pid().into();
             Ok(Reply::Now(Started { handle: services.holdings.add(process).handle, pid }))

@@ -6,10 +6,14 @@
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use nix_exec_io_monad::EndingSignal;
+use rustix::process::{Pid, Signal, getpgid, getpgrp, kill_process};
 
 /// How long processes get to clean up after SIGTERM, before SIGKILL.
 const GRACE: Duration = Duration::from_secs(2);
+/// How long processes get to clean up after Ctrl-C, before SIGTERM. The user is watching, and can
+/// press the key again.
+const GRACE_AFTER_KEY: Duration = Duration::from_secs(10);
 
 /// A process, with its start time, which tells it from a later one of the same number.
 #[derive(Clone, PartialEq, Eq)]
@@ -19,22 +23,73 @@ impl Process {
     pub fn is_alive(&self) -> bool {
         alive(self.0).as_ref() == Some(self)
     }
+
+    pub fn ignores(pid: Pid, signal: Signal) -> bool {
+        is_in_mask(pid, IGNORED_SIGNALS, signal.as_raw())
+    }
+
+    /// Whether a process catches or ignores a signal. It may have exited, until it is waited for.
+    pub fn has_arranged_for(pid: Pid, signal: Signal) -> bool {
+        Self::ignores(pid, signal) || is_in_mask(pid, CAUGHT_SIGNALS, signal.as_raw())
+    }
+}
+
+/// Where the masks of signals are among the fields that [`status`] returns.
+const IGNORED_SIGNALS: usize = 30;
+const CAUGHT_SIGNALS: usize = 31;
+
+fn is_in_mask(pid: Pid, field: usize, signal: i32) -> bool {
+    let mask = status(pid).and_then(|fields| fields.get(field)?.parse::<u64>().ok());
+    mask.is_some_and(|mask| mask >> (signal - 1) & 1 != 0)
+}
+
+/// Gives a command time to act on the signal that is ending the script, before it gets one of ours.
+/// `stages` were started with SIGINT ignored if `is_shielded`, and `others` are their descendants.
+pub(super) fn await_clean_up(
+    signal: EndingSignal,
+    stages: &[Pid],
+    others: &[Process],
+    is_shielded: bool,
+) {
+    if signal.number == Signal::TERM.as_raw() {
+        return;
+    }
+    let may_be_cleaning_up = |&Process(pid, _): &Process| {
+        if getpgid(Some(pid)) != Ok(getpgrp()) {
+            return false;
+        }
+        // There is no telling whether `kill` was aimed at the whole group, or only at the script.
+        if !signal.was_typed {
+            return is_in_mask(pid, CAUGHT_SIGNALS, signal.number);
+        }
+        // A script often ignores SIGINT while it cleans up, but what it started with `&` always does.
+        stages.contains(&pid) && !is_shielded || !Process::ignores(pid, Signal::INT)
+    };
+    let processes = stages.iter().copied().filter_map(alive).chain(others.iter().cloned());
+    let grace = if signal.was_typed { GRACE_AFTER_KEY } else { GRACE };
+    await_end(processes.filter(may_be_cleaning_up).collect(), grace.saturating_sub(signal.age));
+}
+
+/// Waits until the processes have ended or the time is up, and returns those that are left.
+fn await_end(mut processes: Vec<Process>, time: Duration) -> Vec<Process> {
+    let deadline = Instant::now() + time;
+    let mut pause = Duration::from_micros(500);
+    while !processes.is_empty() && Instant::now() < deadline {
+        std::thread::sleep(pause);
+        pause = Duration::from_millis(50).min(pause * 2);
+        processes.retain(Process::is_alive);
+    }
+    processes
 }
 
 /// `roots` are children that have not been waited for.
 pub(super) fn end_trees(roots: Vec<Pid>, others: Vec<Process>) {
     let others = others.into_iter().filter(Process::is_alive).map(|process| process.0);
-    let mut tree = freeze(others.chain(roots.iter().copied()).collect());
+    let tree = freeze(others.chain(roots.iter().copied()).collect());
     for signal in [Signal::TERM, Signal::CONT] {
         tree.iter().for_each(|process| _ = kill_process(process.0, signal));
     }
-    let (deadline, mut pause) = (Instant::now() + GRACE, Duration::from_micros(500));
-    while !tree.is_empty() && Instant::now() < deadline {
-        std::thread::sleep(pause);
-        pause = Duration::from_millis(50).min(pause * 2);
-        tree.retain(Process::is_alive);
-    }
-    let survivors = freeze(tree.into_iter().map(|process| process.0).collect());
+    let survivors = freeze(await_end(tree, GRACE).into_iter().map(|process| process.0).collect());
     survivors
         .iter()
         .map(|process| process.0)

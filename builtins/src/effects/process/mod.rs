@@ -4,10 +4,14 @@
 mod background;
 mod command;
 mod kill;
+mod outlet;
 mod program;
 pub(super) mod reexec;
 mod running;
+mod spawn;
 mod start;
+mod terminal;
+mod wiring;
 
 use std::os::unix::process::ExitStatusExt;
 
@@ -23,7 +27,7 @@ pub(super) use background::Background;
 pub(super) use command::{Command, Sink};
 pub(super) use program::Program;
 use running::{Captured, Ended};
-pub(super) use start::Prepared;
+pub(super) use start::{Prepared, Role};
 
 pub(super) static EFFECTS: &[Definition] = &[
     define::<Run>(),
@@ -55,7 +59,9 @@ impl Request for Run {
 
     fn handle(self, services: &Services) -> Result<Reply<Self::Response>> {
         let captures = self.0.captures();
-        run(Prepared::new(services, self.0)?, move |it| Ok(captures.then_some(it.check()?)))
+        run(Prepared::new(services, self.0, Role::Foreground)?, move |it| {
+            Ok(captures.then_some(it.check()?))
+        })
     }
 }
 
@@ -71,7 +77,7 @@ impl Request for Capture {
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Captured>> {
-        run(Prepared::new(services, self.0)?, |ended| Ok(ended.captured))
+        run(Prepared::new(services, self.0, Role::Foreground)?, |ended| Ok(ended.captured))
     }
 }
 
@@ -87,7 +93,7 @@ impl Request for Output {
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Text>> {
-        run(Prepared::new(services, self.0)?, |ended| {
+        run(Prepared::new(services, self.0, Role::Foreground)?, |ended| {
             let mut text = ended.check()?.stdout;
             while text.0.pop_if(|last| *last == b'\n').is_some() {
                 text.0.pop_if(|last| *last == b'\r');
@@ -149,7 +155,7 @@ fn exec(services: &Services, command: Command) -> Result<Reply<()>> {
         return Err(Error::other("'exec' cannot capture a stream, for the script ends with it"));
     }
     services.resources.store.hand_over().into_eval()?;
-    let command = Prepared::new(services, command)?;
+    let command = Prepared::new(services, command, Role::Successor)?;
     if command.can_exec() {
         match command.exec()? {}
     }

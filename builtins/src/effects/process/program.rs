@@ -1,9 +1,10 @@
 //! Finds a stage's program, and the view of the store that it must run in.
 
+use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use nix_exec_base::reason;
 use nix_exec_evaluator::{Error, Result};
@@ -14,6 +15,7 @@ use rustix::io::Errno;
 use super::command::Stage;
 use super::reexec::HISTORY;
 use crate::effects::data::Text;
+use crate::effects::files::identity;
 use crate::effects::request::Services;
 use crate::world::{Fence, IntoEval, Link, PROCESS, STORE, may_mention_store, os_path};
 
@@ -32,13 +34,7 @@ impl Program {
 
     /// The first file that may be run under its name.
     pub fn find(&self, services: &Services) -> Result<Option<PathBuf>> {
-        let ours = || services.resources.machine.variable("PATH".as_ref()).map(Text::of);
-        let path = match self.name.contains(&b'/') {
-            true => Text::default(),
-            false => self.path.clone().or_else(ours).unwrap_or(Text::of("/bin:/usr/bin")),
-        };
-        for folder in std::env::split_paths(&path) {
-            let file = self.cwd.join(folder).join(self.name.as_path());
+        for file in self.candidates(|| services.resources.machine.variable("PATH".as_ref())) {
             if let Ok((real, status)) = services.find(file.as_os_str().as_bytes(), Link::Follow)?
                 && status.is_file()
                 && rustix::fs::access(real, Access::EXEC_OK).is_ok()
@@ -47,6 +43,23 @@ impl Program {
             }
         }
         Ok(None)
+    }
+
+    /// As [`find`](Self::find), for any thread. It does not look into a diverted store.
+    pub fn find_on_host(&self) -> Option<PathBuf> {
+        let mut files = self.candidates(|| std::env::var_os("PATH")).into_iter();
+        files.find(|file| file.is_file() && rustix::fs::access(file, Access::EXEC_OK).is_ok())
+    }
+
+    /// Returns the places where it is looked for, in order.
+    fn candidates(&self, our_path: impl FnOnce() -> Option<OsString>) -> Vec<PathBuf> {
+        let path = match self.name.contains(&b'/') {
+            true => Text::default(),
+            false => (self.path.clone().or_else(|| our_path().map(Text::of)))
+                .unwrap_or(Text::of("/bin:/usr/bin")),
+        };
+        let directories = std::env::split_paths(&path);
+        directories.map(|directory| self.cwd.join(directory).join(self.name.as_path())).collect()
     }
 }
 
@@ -74,7 +87,14 @@ impl Stage {
     }
 
     /// Fails as starting it would, if that is plain beforehand.
-    pub fn check_program(&self, services: &Services) -> Result<()> {
+    pub fn check(&self, services: &Services) -> Result<()> {
+        if let Some(cwd) = &self.cwd {
+            let (_, status) =
+                services.find(cwd, Link::Follow)?.map_err(|error| self.cannot_run(error))?;
+            if !status.is_dir() {
+                return Err(self.cannot_run(Errno::NOTDIR));
+            }
+        }
         let has_path = self.own_path().map_or(!self.clear_env, Option::is_some);
         if has_path { self.find_program(services).map(drop) } else { Ok(()) }
     }
@@ -92,12 +112,13 @@ impl Stage {
         if let Some(found) = self.sought().find(services)? {
             return std::path::absolute(found).map_err(|error| self.cannot_run(error));
         }
-        let found = self.file().map(|file| services.find(&file, Link::Follow)).transpose()?;
-        Err(self.cannot_run(if matches!(found, Some(Ok(_))) {
-            Errno::ACCESS
-        } else {
-            Errno::NOENT
-        }))
+        let our_path = || services.resources.machine.variable("PATH".as_ref());
+        for file in self.sought().candidates(our_path) {
+            if services.find(file.as_os_str().as_bytes(), Link::Follow)?.is_ok() {
+                return Err(self.cannot_run(Errno::ACCESS));
+            }
+        }
+        Err(self.cannot_run(Errno::NOENT))
     }
 
     /// A package is a folder, which the system would only call "Permission denied".
@@ -149,6 +170,23 @@ impl Stage {
         Ok(StoreView::of(store).filter(|view| mentioned.iter().any(|path| view.shows(path))))
     }
 
+    /// Returns what `PWD` must be changed to, if ours would not name the stage's working directory.
+    /// Programs such as make trust that variable, since a shell keeps it right.
+    fn corrected_pwd(&self) -> Option<PathBuf> {
+        let ours = PathBuf::from(std::env::var_os("PWD")?);
+        let identity_of = |path: &Path| path.metadata().ok().as_ref().map(identity);
+        let is_right = ours.is_absolute() && identity_of(&ours) == identity_of(".".as_ref());
+        if is_right && self.cwd.is_none() {
+            return None;
+        }
+        let start = if is_right { ours } else { std::env::current_dir().ok()? };
+        let directory = PathBuf::from_iter(start.join(self.folder()).components());
+        match directory.components().any(|part| part == Component::ParentDir) {
+            true => Some(directory.canonicalize().unwrap_or(directory)),
+            false => Some(directory),
+        }
+    }
+
     /// All of it but its streams. No shell reads it.
     pub fn to_std(
         &self,
@@ -172,8 +210,15 @@ impl Stage {
         command.args(&self.argv[1..]);
         if self.clear_env {
             command.env_clear();
-        } else if std::env::var_os(HISTORY).is_some() {
-            command.env_remove(HISTORY);
+        } else {
+            if std::env::var_os(HISTORY).is_some() {
+                command.env_remove(HISTORY);
+            }
+            if fence.as_ref().is_none_or(|fence| fence.passes_on("PWD"))
+                && let Some(directory) = self.corrected_pwd()
+            {
+                command.env("PWD", directory);
+            }
         }
         for (name, value) in &self.env {
             match value {

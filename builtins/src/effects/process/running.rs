@@ -1,30 +1,49 @@
 //! Watches a command until its stages have ended and its output has been read.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, ExitStatus};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 use nix_exec_base::{Cancel, reason};
 use nix_exec_evaluator::Result;
+use nix_exec_io_monad::{EndingSignal, Stop, ending_signal};
 use rustix::buffer::spare_capacity;
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open};
 
-use super::kill::{Process, descendants, end_trees, writers_of};
+use super::command::{Command, Sink};
+use super::kill::{Process, await_clean_up, descendants, end_trees, writers_of};
+use super::outlet::{CHECK_INTERVAL, Outlet};
+use super::start::Role;
+use super::terminal::{KeyClaim, SavedModes};
+use super::wiring::Wiring;
 use crate::effects::data::{Text, record};
-use crate::effects::files::Draft;
+use crate::effects::files::PendingOutput;
 use crate::effects::wait::{Waiter, is_ready, write_ready};
-use crate::world::{IO, PROCESS};
+use crate::world::{IO, PROCESS, SystemResult};
+
+/// The status that a shell gives to death by SIGPIPE.
+const BROKEN_PIPE: i32 = 128 + libc::SIGPIPE;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stream {
     Out,
     Err,
+}
+
+impl Stream {
+    /// The script's own stream of this kind.
+    fn ours(self) -> BorrowedFd<'static> {
+        match self {
+            Self::Out => rustix::stdio::stdout(),
+            Self::Err => rustix::stdio::stderr(),
+        }
+    }
 }
 
 /// A pipe from which a stream is captured.
@@ -39,22 +58,33 @@ pub(crate) struct Running {
     pub(super) family: Arc<Family>,
     stages: Vec<Watched>,
     taps: Vec<Tap>,
-    drafts: Vec<Draft>,
+    pending: Vec<(Text, PendingOutput)>,
+    /// The script's own streams, as far as the command's output may go to them.
+    shared_streams: Vec<Stream>,
+    started: Instant,
+    /// It is there while a stage runs that has the terminal.
+    key_claim: Option<KeyClaim>,
+    /// Ctrl-C was pressed while the command had the terminal.
+    was_interrupted: bool,
+    modes: SavedModes,
 }
 
 struct Watched {
     name: String,
     /// Old kernels and some containers have none; there we look now and then.
     pidfd: Option<OwnedFd>,
-    /// Its pipe to the next stage. Kept until it has ended, to tell whether that one had stopped reading.
-    outlet: Option<OwnedFd>,
+    /// The last stage has none.
+    outlet: Option<Outlet>,
     status: Option<ExitStatus>,
 }
 
 /// The processes of a command. None is waited for but under the lock, so a number that is read
 /// there still means that process.
-#[derive(Default)]
-pub(super) struct Family(Mutex<Members>);
+pub(super) struct Family {
+    members: Mutex<Members>,
+    /// They were started with SIGINT ignored.
+    ignores_interrupts: bool,
+}
 
 #[derive(Default)]
 struct Members {
@@ -65,7 +95,7 @@ struct Members {
 
 impl Family {
     fn lock(&self) -> MutexGuard<'_, Members> {
-        nix_exec_base::lock(&self.0)
+        nix_exec_base::lock(&self.members)
     }
 
     /// The last stage's, as a shell's `$!` is.
@@ -78,7 +108,13 @@ impl Family {
         let pids = members.living();
         members.strays.retain(Process::is_alive);
         members.strays.extend(descendants(&pids));
-        Ok(pids.into_iter().try_for_each(|pid| kill_process(pid, signal))?)
+        for pid in pids {
+            // The script wants it to stop, and it is deaf to SIGINT only because we made it so.
+            let is_deaf =
+                signal == Signal::INT && self.ignores_interrupts && Process::ignores(pid, signal);
+            kill_process(pid, if is_deaf { Signal::TERM } else { signal })?;
+        }
+        Ok(())
     }
 }
 
@@ -101,6 +137,8 @@ pub(crate) struct Ended {
     pub captured: Captured,
     /// The last stage that failed.
     pub failed: Option<(String, ExitStatus)>,
+    /// That stage died of SIGPIPE, and the reader of the script's own output has gone.
+    has_lost_reader: bool,
 }
 
 impl Ended {
@@ -108,6 +146,9 @@ impl Ended {
     pub fn check(self) -> Result<Captured> {
         const LINES: usize = 10;
         let Some((name, status)) = self.failed else { return Ok(self.captured) };
+        if self.has_lost_reader {
+            return Err(Stop::Signal(Signal::PIPE.as_raw()).into());
+        }
         let mut message = match status.signal() {
             Some(signal) => format!("'{name}' was killed by signal {signal}"),
             None => format!("'{name}' exited with status {}", self.captured.status),
@@ -122,39 +163,77 @@ impl Ended {
 }
 
 impl Running {
-    pub(super) fn new(taps: Vec<Tap>, drafts: Vec<Draft>) -> Self {
-        Self { family: Arc::default(), stages: Vec::new(), taps, drafts }
+    /// Is called just before the first stage starts.
+    pub(super) fn new(
+        command: &Command,
+        role: Role,
+        wiring: Wiring,
+        ignores_interrupts: bool,
+    ) -> Self {
+        let may_reach_ours =
+            |sink: &Option<Sink>| !matches!(sink, Some(Sink::Capture | Sink::Null));
+        let mut shared_streams = Vec::new();
+        if may_reach_ours(&command.stdout) {
+            shared_streams.push(Stream::Out);
+        }
+        if command.stages.iter().any(|stage| may_reach_ours(&stage.stderr)) {
+            shared_streams.push(Stream::Err);
+        }
+        Self {
+            family: Arc::new(Family { members: Mutex::default(), ignores_interrupts }),
+            stages: Vec::new(),
+            taps: wiring.taps,
+            pending: wiring.pending,
+            shared_streams,
+            started: Instant::now(),
+            key_claim: (wiring.has_terminal && role != Role::Background).then(KeyClaim::new),
+            was_interrupted: false,
+            modes: SavedModes::new(role == Role::Background),
+        }
     }
 
-    pub(super) fn add(&mut self, name: String, child: Child, outlet: Option<OwnedFd>) {
+    pub(super) fn add(&mut self, name: String, child: Child, outlet: Option<Outlet>) {
         let pidfd = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).ok();
         self.stages.push(Watched { name, pidfd, outlet, status: None });
         self.family.lock().children.push(child);
-    }
-
-    /// Lets the files that it writes take their places.
-    pub fn publish(&mut self) -> Result<()> {
-        self.drafts.drain(..).try_for_each(Draft::publish)
     }
 
     pub fn finish(mut self, cancel: &Cancel) -> Result<Ended> {
         let [stdout, stderr] = self.watch(cancel).map_err(|error| {
             IO.error(format!("cannot wait for '{}': {}", self.stages[0].name, reason(error)))
         })?;
-        let failed = self
-            .stages
-            .drain(..)
-            .rev()
-            .find_map(|it| Some((it.name, it.status.filter(|status| !status.success())?)));
-        // Ctrl-C reaches the command too, and may end it before we hear of it.
-        if failed.as_ref().is_none_or(|(_, status)| status.signal().is_none()) {
-            self.publish()?;
+        let was_killed = self.statuses().any(|status| status.signal().is_some());
+        let failed =
+            self.stages.drain(..).rev().find_map(|stage| {
+                Some((stage.name, stage.status.filter(|status| !status.success())?))
+            });
+        if !was_killed {
+            self.modes.forget();
         }
-        let status = failed.as_ref().map_or(0, |&(_, status)| shell_status(status)).into();
-        Ok(Ended {
-            captured: Captured { status, stdout: Text(stdout), stderr: Text(stderr) },
-            failed,
-        })
+        // A command that fails after a signal has most likely caught it and stopped halfway.
+        let has_given_up =
+            failed.is_some() && (self.was_interrupted || self.signal_since_start().is_some());
+        if !was_killed && !has_given_up {
+            for (name, output) in self.pending.drain(..) {
+                output.commit(failed.is_some()).cannot("write", name.as_path())?;
+            }
+        }
+        let status = failed.as_ref().map_or(0, |&(_, status)| shell_status(status));
+        let has_lost_reader = status == BROKEN_PIPE
+            && self.shared_streams.iter().any(|stream| is_ready(stream.ours(), PollFlags::empty()));
+        let captured =
+            Captured { status: status.into(), stdout: Text(stdout), stderr: Text(stderr) };
+        Ok(Ended { captured, failed, has_lost_reader })
+    }
+
+    /// Yields the status of each stage that has ended.
+    fn statuses(&self) -> impl Iterator<Item = ExitStatus> {
+        self.stages.iter().filter_map(|stage| stage.status)
+    }
+
+    /// Returns the signal that is ending the script, if the command may have had it too.
+    fn signal_since_start(&self) -> Option<EndingSignal> {
+        ending_signal().filter(|signal| signal.age <= self.started.elapsed())
     }
 
     /// Reads all taps at once, so that none fills up.
@@ -169,7 +248,9 @@ impl Running {
                 self.taps.iter().map(|tap| &tap.from).chain(running().flat_map(|it| &it.pidfd));
             let fds = Vec::from_iter(fds.map(|fd| (fd.as_fd(), PollFlags::IN)));
             let is_blind = running().any(|stage| stage.pidfd.is_none());
-            waiter.wait(&fds, is_blind.then_some(Duration::from_millis(5)))?;
+            let holds_outlet = running().flat_map(|stage| &stage.outlet).any(Outlet::is_held);
+            let timeout = is_blind.then_some(Duration::from_millis(5));
+            waiter.wait(&fds, timeout.or(holds_outlet.then_some(CHECK_INTERVAL)))?;
             for index in (0..self.taps.len()).rev() {
                 let tap = &self.taps[index];
                 if !tap.drain(&mut output[tap.stream as usize], &waiter)? {
@@ -183,19 +264,26 @@ impl Running {
     fn reap(&mut self) -> io::Result<()> {
         let mut members = self.family.lock();
         for (stage, child) in self.stages.iter_mut().zip(&mut members.children) {
-            if stage.status.is_none()
-                && let Some(status) = child.try_wait()?
-            {
-                let was_cut_off = stage.outlet.take().is_some_and(|outlet| {
-                    shell_status(status) == 128 + Signal::PIPE.as_raw()
-                        && is_ready(outlet.as_fd(), PollFlags::empty())
-                });
-                stage.status = Some(if was_cut_off { ExitStatus::default() } else { status });
+            if stage.status.is_some() {
+                continue;
             }
+            if let Some(claim) = &mut self.key_claim {
+                claim.observe(Pid::from_child(child));
+            }
+            let Some(status) = child.try_wait()? else {
+                stage.outlet.iter_mut().for_each(Outlet::check);
+                continue;
+            };
+            let has_lost_reader = stage.outlet.as_mut().is_some_and(Outlet::release);
+            let was_cut_off = has_lost_reader && shell_status(status) == BROKEN_PIPE;
+            stage.status = Some(if was_cut_off { ExitStatus::default() } else { status });
         }
         if self.stages.iter().all(|stage| stage.status.is_some()) {
             let strays = std::mem::take(&mut members.strays);
             drop(members);
+            if let Some(claim) = self.key_claim.take() {
+                self.was_interrupted = claim.settle(&Vec::from_iter(self.statuses()));
+            }
             end_trees(Vec::new(), strays);
         }
         Ok(())
@@ -204,9 +292,17 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        self.key_claim = None;
+        // A stage that is to finish by itself must see the end of its input.
+        self.stages.clear();
         let mut members = self.family.lock();
         let mut strays = std::mem::take(&mut members.strays);
         strays.extend(self.taps.iter().flat_map(|tap| writers_of(tap.from.as_fd())));
+        if let Some(signal) = self.signal_since_start() {
+            let stages = members.living();
+            strays.extend(descendants(&stages));
+            await_clean_up(signal, &stages, &strays, self.family.ignores_interrupts);
+        }
         end_trees(members.living(), strays);
         members.children.iter_mut().for_each(|child| _ = child.wait());
     }
@@ -224,10 +320,7 @@ impl Tap {
             Err(Errno::INTR) => return Ok(true),
             count => count?,
         };
-        let ours = match self.stream {
-            Stream::Out => rustix::stdio::stdout(),
-            Stream::Err => rustix::stdio::stderr(),
-        };
+        let ours = self.stream.ours();
         while self.is_shown && shown < text.len() {
             waiter.wait(&[(ours, PollFlags::OUT)], None)?;
             match write_ready(ours, &text[shown..]) {

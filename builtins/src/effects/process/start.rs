@@ -1,25 +1,35 @@
-//! Gives each stage of a command its streams, and starts it.
+//! Checks a command on the evaluator's thread, and starts its stages on another.
 
-use std::fs::File;
-use std::io::{self, Seek, Write};
 use std::os::fd::OwnedFd;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
-use nix_exec_base::{Cancel, reason};
-use nix_exec_evaluator::{Error, Result};
-use rustix::fs::{MemfdFlags, memfd_create};
+use nix_exec_base::Cancel;
+use nix_exec_evaluator::Result;
+use nix_exec_store::sandbox::StoreView;
 
 use super::command::{Command, Sink, Source};
-use super::running::{Running, Stream, Tap};
-use crate::effects::data::Text;
-use crate::effects::files::{Draft, open_to_read_waiting, open_to_write};
+use super::running::Running;
+use super::spawn;
+use super::terminal::has_controlling_terminal;
+use super::wiring::{Wirer, Wiring, no_descriptor, replaced_by};
 use crate::effects::request::Services;
-use crate::world::{Guard, IO, Kind, Link, SystemResult};
+use crate::world::{Guard, Link, SystemResult};
+
+/// How a command stands to the script.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// The script waits for the command, or for its output.
+    Foreground,
+    /// The script goes on beside the command, as after a shell's `&`.
+    Background,
+    /// The script ends with the command.
+    Successor,
+}
 
 /// A command that needs nothing more of the evaluator's thread.
 pub(crate) struct Prepared {
     command: Command,
+    role: Role,
     /// One for each stage.
     programs: Vec<std::process::Command>,
     /// The real path of the file that it reads.
@@ -31,8 +41,9 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    pub fn new(services: &Services, command: Command) -> Result<Self> {
-        let (mut text, mut input) = (None, None);
+    pub fn new(services: &Services, command: Command, role: Role) -> Result<Self> {
+        let mut text = None;
+        let mut input = None;
         match &command.stdin {
             Some(Source::Text(given)) => text = Some(given),
             Some(Source::File(file)) => {
@@ -40,178 +51,73 @@ impl Prepared {
             }
             None => {}
         }
-        // A mistake in one stage must show before a file is opened or another stage runs.
-        let mut does_more = command.stages.len() > 1;
+        // A mistake in one stage must show before a file is opened, another stage runs, or this
+        // process begins to turn into the command.
+        let mut must_check = command.stages.len() > 1 || role == Role::Successor;
         for sink in command.sinks() {
             if let Sink::File(file) | Sink::Append(file) = sink {
                 services.refuse_store_path(file, Link::Follow)?;
-                does_more = true;
+                must_check = true;
             }
         }
-        let (mut programs, mut needs_view) = (Vec::new(), false);
+        let mut programs = Vec::new();
+        let mut needs_view = false;
         for stage in &command.stages {
             stage.refuse_folder(services)?;
-            if does_more {
-                stage.check_program(services)?;
+            if must_check {
+                stage.check(services)?;
             }
             let view = stage.view(services, text)?;
             needs_view |= view.is_some();
             programs.push(stage.to_std(services, view.as_ref())?);
         }
-        Ok(Self {
-            command,
-            programs,
-            input,
-            diversion: None,
-            needs_view,
-            guard: services.resources.guard.clone(),
-        })
+        let guard = services.resources.guard.clone();
+        Ok(Self { command, role, programs, input, diversion: None, needs_view, guard })
     }
 
     /// The pipe in which its captured standard output will come.
     pub fn divert_capture(&mut self) -> Result<OwnedFd> {
-        let (from, to) = io::pipe().map_err(no_descriptor)?;
+        let (from, to) = std::io::pipe().map_err(no_descriptor)?;
         self.diversion = Some(to.into());
         Ok(from.into())
     }
 
     pub fn start(mut self, cancel: &Cancel) -> Result<Running> {
-        let Wiring { taps, drafts, outlets, .. } = self.wire(cancel)?;
-        let mut running = Running::new(taps, drafts);
-        let stages = self.command.stages.iter().zip(self.programs);
-        let mut outlets = outlets.into_iter();
-        for (stage, mut program) in stages {
+        let mut wiring = self.wire(cancel)?;
+        let mut outlets = std::mem::take(&mut wiring.outlets).into_iter();
+        // A Ctrl-C that is meant for another command must not end this one.
+        let ignores_interrupts = self.role == Role::Background && has_controlling_terminal();
+        let mut running = Running::new(&self.command, self.role, wiring, ignores_interrupts);
+        for (stage, mut program) in self.command.stages.iter().zip(self.programs) {
             cancel.check().map_err(|error| stage.cannot_run(error))?;
-            let child = program.spawn().map_err(|error| stage.cannot_run(error))?;
+            if ignores_interrupts {
+                spawn::ignore_interrupts(&mut program);
+            }
+            let child =
+                spawn::spawn(stage, &mut program).map_err(|error| stage.cannot_run(error))?;
             running.add(stage.to_string(), child, outlets.next());
         }
         Ok(running)
     }
 
-    /// Whether this process can become it.
+    /// Whether this process can become the command. It cannot if it must replace a file afterwards.
     pub fn can_exec(&self) -> bool {
         self.programs.len() == 1
-            && (!self.needs_view || nix_exec_store::sandbox::StoreView::can_enter_in_place())
+            && replaced_by(&self.command, &self.guard).next().is_none()
+            && (!self.needs_view || StoreView::can_enter_in_place())
     }
 
     /// It returns only if it fails.
     pub fn exec(mut self) -> Result<std::convert::Infallible> {
-        self.wire(&Cancel::default())?.drafts.into_iter().try_for_each(Draft::publish)?;
-        Err(self.command.stages[0].cannot_run(self.programs[0].exec()))
+        self.wire(&Cancel::default())?;
+        let stage = &self.command.stages[0];
+        spawn::exec(stage, &mut self.programs[0]).map_err(|error| stage.cannot_run(error))
     }
 
     fn wire(&mut self, cancel: &Cancel) -> Result<Wiring> {
-        let stdin = match (&self.command.stdin, &self.input) {
-            (Some(Source::File(name)), Some(real)) => Some(
-                self.guard
-                    .file(Kind::Read, real)
-                    .and_then(|it| open_to_read_waiting(&it, cancel))
-                    .cannot("read", name.as_path())?,
-            ),
-            (Some(Source::Text(text)), _) => Some(in_memory(text).map_err(no_descriptor)?),
-            _ => None,
-        };
-        if let Some(stdin) = stdin {
-            self.programs[0].stdin(stdin);
-        }
-        let mut wiring = Wiring { guard: self.guard.clone(), ..Wiring::default() };
-        for program in &mut self.programs[1..] {
-            let (from, to) = io::pipe().map_err(no_descriptor)?;
-            program.stdin(from);
-            wiring.outlets.push(to.into());
-        }
-        let last = match (&self.command.stdout, self.diversion.take()) {
-            (Some(Sink::Capture | Sink::Tee), Some(diversion)) => Some(diversion),
-            (sink, _) => wiring.open(sink.as_ref(), Stream::Out, cancel)?,
-        };
-        for (index, (stage, program)) in
-            self.command.stages.iter().zip(&mut self.programs).enumerate()
-        {
-            if let Some(stdout) = wiring.outlets.get(index).or(last.as_ref()) {
-                program.stdout(copy(stdout)?);
-            }
-            let stderr = match &stage.stderr {
-                Some(Sink::Stdout(on)) => {
-                    Some(match wiring.outlets.get(index + on).or(last.as_ref()) {
-                        Some(stdout) => copy(stdout)?,
-                        None => {
-                            rustix::stdio::stdout().try_clone_to_owned().map_err(no_descriptor)?
-                        }
-                    })
-                }
-                sink => wiring.open(sink.as_ref(), Stream::Err, cancel)?,
-            };
-            if let Some(stderr) = stderr {
-                program.stderr(stderr);
-            }
-        }
-        // A tap ends only when nobody can write to it.
-        wiring.opened.clear();
-        Ok(wiring)
+        // A server's log is read while it is written.
+        let writes_at_once = self.role == Role::Background;
+        let wirer = Wirer::new(&self.command, &self.guard, writes_at_once, cancel);
+        wirer.connect(&mut self.programs, self.input.as_deref(), self.diversion.take())
     }
-}
-
-#[derive(Default)]
-struct Wiring {
-    guard: Guard,
-    /// For each stage but the last, the pipe to the next.
-    outlets: Vec<OwnedFd>,
-    taps: Vec<Tap>,
-    drafts: Vec<Draft>,
-    /// Those who name one file, or capture one stream, share a descriptor.
-    opened: Vec<((Sink, Option<Stream>), OwnedFd)>,
-}
-
-impl Wiring {
-    /// `None` stands for our own stream.
-    fn open(
-        &mut self,
-        sink: Option<&Sink>,
-        stream: Stream,
-        cancel: &Cancel,
-    ) -> Result<Option<OwnedFd>> {
-        let Some(sink) = sink else { return Ok(None) };
-        let key = (sink.clone(), matches!(sink, Sink::Capture | Sink::Tee).then_some(stream));
-        if let Some((_, fd)) = self.opened.iter().find(|it| it.0 == key) {
-            return copy(fd).map(Some);
-        }
-        let appending = |file: &Text| {
-            let pinned = self.guard.file_to_make(file.as_path());
-            pinned.and_then(|it| open_to_write(&it, cancel)).cannot("write", file.as_path())
-        };
-        let fd = match sink {
-            Sink::Inherit | Sink::Stdout(_) => return Ok(None),
-            Sink::Null => appending(&Text::of("/dev/null"))?.into(),
-            Sink::Append(file) => appending(file)?.into(),
-            Sink::File(file) => match Draft::replacing(&self.guard, file.as_path(), None)? {
-                Some(draft) => {
-                    let fd = draft.file().try_clone().map_err(no_descriptor)?;
-                    self.drafts.push(draft);
-                    fd.into()
-                }
-                None => appending(file)?.into(),
-            },
-            Sink::Capture | Sink::Tee => {
-                let (from, to) = io::pipe().map_err(no_descriptor)?;
-                self.taps.push(Tap { from: from.into(), stream, is_shown: *sink == Sink::Tee });
-                to.into()
-            }
-        };
-        self.opened.push((key, copy(&fd)?));
-        Ok(Some(fd))
-    }
-}
-
-/// A file, unlike a pipe, needs nobody to feed it: not even after `exec`.
-fn in_memory(text: &[u8]) -> io::Result<File> {
-    let mut file = File::from(memfd_create("stdin", MemfdFlags::CLOEXEC)?);
-    file.write_all(text).and_then(|()| file.rewind()).and(Ok(file))
-}
-
-fn copy(fd: &OwnedFd) -> Result<OwnedFd> {
-    fd.try_clone().map_err(no_descriptor)
-}
-
-pub(super) fn no_descriptor(error: io::Error) -> Error {
-    IO.error(format!("cannot set up a command's streams: {}", reason(error)))
 }

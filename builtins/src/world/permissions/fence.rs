@@ -124,6 +124,14 @@ impl Fence {
         Ok(Self { files, network, filter: filter.unwrap_or_default(), variables })
     }
 
+    /// Whether a program inherits the variable of this name.
+    pub fn passes_on(&self, name: &str) -> bool {
+        let wanted = Grant::of(Kind::Env, name);
+        self.variables
+            .as_ref()
+            .is_none_or(|granted| granted.iter().any(|grant| grant.covers(&wanted)))
+    }
+
     /// Leaves `command` only the variables that are granted.
     pub fn limit_variables(&self, command: &mut Command) {
         if let Some(granted) = &self.variables {

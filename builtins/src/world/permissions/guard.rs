@@ -10,12 +10,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bstr::ByteSlice;
 use nix_exec_base::gate::{Admitted, Gate, Keeper};
 use rustix::fs::{Mode, OFlags};
 
 use super::grant::resolved;
 use super::{Asking, Grant, Kind, Permissions, refusal};
-use crate::world::Link;
+use crate::world::{Link, os_path};
 
 /// Without permissions, it gives each path back as it is.
 #[derive(Clone, Default)]
@@ -85,6 +86,24 @@ impl Guard {
             false => std::path::absolute(path)?,
         };
         permissions.pin(kind, path.parent().unwrap_or(&path), path.file_name().map(Path::new))
+    }
+
+    /// The name that `path` ends in, for an operation that creates, removes or renames it. Such an
+    /// operation follows no link there even if a slash comes after it, and takes `.` for no name.
+    pub fn name(&self, kind: Kind, path: &Path) -> io::Result<Pinned> {
+        if !self.is_on() {
+            return Ok(Pinned::loose(path));
+        }
+        let text = path.as_os_str().as_bytes();
+        let trimmed = text.trim_end_with(|character| character == '/');
+        if matches!(trimmed.rsplit_str("/").next(), None | Some(b"" | b"." | b"..")) {
+            return self.file(kind, path);
+        }
+        let mut pinned = self.entry(kind, os_path(trimmed))?;
+        if trimmed.len() < text.len() {
+            pinned.path.as_mut_os_string().push("/");
+        }
+        Ok(pinned)
     }
 
     /// As [`file`](Self::file), for an operation that writes it and makes it if it is missing.

@@ -1,5 +1,8 @@
 //! `lib.io.glob`, with the patterns of bash under `globstar`.
 
+mod braces;
+mod wildcards;
+
 use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -15,6 +18,7 @@ use crate::effects::data::Text;
 use crate::effects::permission::Need;
 use crate::effects::request::{Reply, Services};
 use crate::world::{Guard, Kind, Link, SystemResult, is_absence, is_refusal, os_path};
+use wildcards::Wildcards;
 
 /// The most alternatives that braces may make, and the most names in each.
 const LIMIT: usize = 1024;
@@ -24,23 +28,31 @@ pub(super) fn glob(services: &Services, pattern: Text) -> Result<Reply<Vec<Text>
     for pattern in alternatives(&pattern)?.into_iter().filter(|it| !it.is_empty()) {
         // The folder that it starts from may be in a diverted store.
         let (folder, start) = start_of(&pattern);
-        match services.find(folder, Link::Follow)? {
-            Err(error) if is_absence(&error) => {}
-            found => searches.push((found.cannot("list", os_path(folder))?.0, start, pattern)),
+        let found =
+            if_there(services.find(folder, Link::Follow)?).cannot("list", os_path(folder))?;
+        if let Some((real, _)) = found {
+            searches.push((real, start, pattern));
         }
     }
     let guard = services.resources.guard.clone();
     Ok(Reply::later(move |cancel| {
         let mut search = Search { found: BTreeSet::new(), cancel, guard: &guard };
         for (real, start, pattern) in searches {
-            let mut parts = Vec::from_iter(pattern[start..].split_str("/"));
-            parts.dedup_by(|next, last| {
-                next.is_empty() && last.is_empty() || *next == b"**" && *last == b"**"
-            });
+            let parts = components(&pattern[start..]);
             search.within(&real, &pattern[..start], &parts)?;
         }
         Ok(search.found.into_iter().collect())
     }))
+}
+
+/// Splits a pattern at its slashes. Only the last component can be empty, which asks for a directory.
+fn components(pattern: &[u8]) -> Vec<&[u8]> {
+    let mut parts = Vec::from_iter(pattern.split_str("/").filter(|part| !part.is_empty()));
+    parts.dedup_by(|next, previous| *next == b"**" && *previous == b"**");
+    if pattern.is_empty() || pattern.ends_with(b"/") {
+        parts.push(b"");
+    }
+    parts
 }
 
 /// The folder that a search starts from, and where the rest of its pattern does.
@@ -61,29 +73,13 @@ pub(super) fn needs(pattern: &[u8]) -> Vec<Need> {
 
 /// What `{a,b}` stands for, and the pattern as it is, since a name may have braces.
 fn alternatives(pattern: &[u8]) -> Result<BTreeSet<Vec<u8>>> {
-    let (mut all, mut pending) = (BTreeSet::from([pattern.to_vec()]), vec![pattern.to_vec()]);
-    while let Some(pattern) = pending.pop() {
-        if all.len() + pending.len() > LIMIT || pattern.split_str("/").count() > LIMIT {
-            return Err(Error::other(format!(
-                "a pattern may have only {LIMIT} alternatives or names"
-            )));
-        }
-        let is_plain = |&at: &usize| !pattern[..at].ends_with(b"\\");
-        let innermost = pattern.find_iter("}").filter(is_plain).find_map(|close| {
-            let open = pattern[..close].rfind_byteset(b"{}").filter(|&at| pattern[at] == b'{');
-            Some((
-                open.filter(|open| is_plain(open) && pattern[*open..close].contains(&b','))?,
-                close,
-            ))
-        });
-        match innermost {
-            Some((open, close)) => pending.extend(
-                (pattern[open + 1..close].split_str(","))
-                    .map(|choice| [&pattern[..open], choice, &pattern[close + 1..]].concat()),
-            ),
-            None => _ = all.insert(pattern),
-        }
+    let too_many =
+        || Error::other(format!("a pattern may have only {LIMIT} alternatives or names"));
+    if pattern.split_str("/").count() > LIMIT {
+        return Err(too_many());
     }
+    let mut all = BTreeSet::from_iter(braces::expand(pattern, LIMIT).map_err(|_| too_many())?);
+    all.insert(pattern.to_vec());
     Ok(all)
 }
 
@@ -104,7 +100,6 @@ impl Search<'_> {
                 self.found.extend((!name.is_empty() && is_folder).then(|| Text(name.into())));
                 Ok(())
             }
-            [b"", ref rest @ ..] => self.within(real, name, rest),
             [b"**"] => self.list(real, name, true, b"*", &[]),
             [b"**", b""] => self.list(real, name, true, b"*", &[b""]),
             [b"**", part, ref rest @ ..] => self.list(real, name, true, part, rest),
@@ -131,11 +126,12 @@ impl Search<'_> {
         self.within(&real, &[&name[..], b"/"].concat(), rest)
     }
 
-    /// Goes on from each entry that matches `part`, in a folder and perhaps in all below it.
+    /// Goes on from each entry that matches `part`, in the folder named `start` and perhaps in all
+    /// below it.
     fn list(
         &mut self,
         real: &Path,
-        name: &[u8],
+        start: &[u8],
         is_deep: bool,
         part: &[u8],
         rest: &[&[u8]],
@@ -143,6 +139,7 @@ impl Search<'_> {
         let Some(folder) = if_there(self.guard.file(Kind::Read, real)).cannot("list", real)? else {
             return Ok(());
         };
+        let wildcards = Wildcards::new(part);
         let root = folder.join(".");
         let Some(mut walk) = if_there(Walk::new(&root)).cannot("list", real)? else {
             return Ok(());
@@ -151,14 +148,25 @@ impl Search<'_> {
             self.cancel.check().and_then(|()| walk.advance()).cannot("list", real)?
         {
             let Visit::Entry(kind) = visit else { continue };
-            let (is_root, entry) = (walk.at.depth() == 0, walk.at.name().as_bytes());
+            let is_root = walk.at.depth() == 0;
+            let entry = walk.at.name().as_bytes();
+            let is_hidden = entry.starts_with(b".");
             let below = walk.at.path().as_os_str().as_bytes().get(root.as_os_str().len() + 1..);
-            let (is_hidden, name) =
-                (entry.starts_with(b"."), [name, below.unwrap_or(b".")].concat());
-            if !is_root && (!is_hidden || part.starts_with(b".")) && matches(part, entry) {
+            let name = [start, below.unwrap_or(b".")].concat();
+            if !is_root && wildcards.matches(entry) {
                 self.matched(walk.at.path().into(), name.clone(), rest)?;
             }
             if is_root || is_deep && !is_hidden && kind == FileType::Directory {
+                // Every directory has these two entries, which no listing shows.
+                if matches!(part, b"." | b"..") {
+                    let directory =
+                        if is_root { start.to_vec() } else { [&name[..], b"/"].concat() };
+                    self.matched(
+                        walk.at.path().join(os_path(part)),
+                        [&directory, part].concat(),
+                        rest,
+                    )?;
+                }
                 if_there(walk.enter()).cannot("list", os_path(&name))?;
             }
         }
@@ -175,27 +183,4 @@ fn if_there<T>(result: io::Result<T>) -> io::Result<Option<T>> {
         Err(error) if is_absence(&error) || is_loop(&error) || is_refusal(&error) => Ok(None),
         other => other.map(Some),
     }
-}
-
-/// A name always matches itself, so that a folder called `[old]` needs no escaping.
-fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    let wild = |pattern: &[u8], name: &[u8]| {
-        gix_glob::wildmatch(pattern.as_bstr(), name.as_bstr(), gix_glob::wildmatch::Mode::empty())
-    };
-    if name.is_ascii() && pattern.is_ascii() {
-        return pattern == name || wild(pattern, name);
-    }
-    // The matcher knows only bytes, so each wide character is given one, in their order.
-    let wide = BTreeSet::from_iter(
-        characters(pattern).chain(characters(name)).filter(|it| !it.is_ascii()),
-    );
-    let byte = |it: &[u8]| {
-        wide.iter().position(|wide| *wide == it).map_or(it[0], |rank| 128 + rank.min(127) as u8)
-    };
-    let narrow = |text| Vec::from_iter(characters(text).map(byte));
-    pattern == name || wild(&narrow(pattern), &narrow(name))
-}
-
-fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    text.char_indices().map(|(start, end, _)| &text[start..end])
 }

@@ -1,14 +1,35 @@
-//! What the transcripts in `cases/io` cannot show of commands and files.
+//! Tests of commands and files that the transcripts in `cases/io` cannot hold.
+//!
+//! `files`, `globs` and `pipes` compare generated cases with GNU coreutils and bash. `CASES` sets how
+//! many, and `SEED` where to start.
+
+mod differences;
+mod files;
+mod globs;
+mod namespace;
+mod parents;
+mod pipes;
+mod terminal;
+mod writing;
 
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 
+use fastrand::Rng;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::fetch::origin::{Answer, Server};
 use crate::support::{Home, Run, assert_contains, wait_until};
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+fn one_in(rng: &mut Rng, count: u32) -> bool {
+    rng.u32(..count) == 0
+}
 
 #[test]
 fn bad_arguments_are_named_and_change_nothing() {
@@ -73,12 +94,19 @@ fn a_signal_leaves_no_process_lock_or_half_written_file() {
 #[test]
 fn a_cancelled_copy_leaves_nothing() {
     let home = Home::new();
-    // It has no blocks, and takes long to copy.
-    fs::File::create(home.write("from/large", "")).unwrap().set_len(1 << 33).unwrap();
-    for from in ["from", "from/large"] {
-        let io = format!(r#"race [ (io.copy "{from}" "to") (io.sleep 0.02) ]"#);
-        home.script(&io).succeeds();
-        assert_eq!(home.command("ls").arg("-A").succeeds(), "from\n");
+    // The tree has one file under many names, so it takes little room and long to copy.
+    let large = home.write("from/large", vec![1; 64 << 20]);
+    for number in 0..200 {
+        fs::hard_link(&large, large.with_extension(number.to_string())).unwrap();
+    }
+    home.write("merged/large", "old");
+    let has_draft =
+        r#"wait = bind (io.glob "{.,merged}/.nix-exec-*") (found: when (found == [ ]) wait);"#;
+    for to in ["to", "merged"] {
+        home.script(&format!(r#"let {has_draft} in race [ (io.copy "from" "{to}") wait ]"#))
+            .succeeds();
+        let left = home.command("sh").args(["-c", "ls -A . merged; cat merged/large"]).succeeds();
+        assert_eq!(left, ".:\nfrom\nmerged\n\nmerged:\nlarge\nold");
     }
 }
 

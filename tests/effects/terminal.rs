@@ -60,6 +60,8 @@ fn the_script_goes_on_after_the_key_if_bash_does() {
             let home = Home::new();
             let mut terminal = start(&home, &format!("let it = {}; in {effect}", sh(script)));
             terminal.expect("ready");
+            // A shell's `| while read` ends at the key too.
+            let expected = expected && !effect.contains("foldLines");
             assert_eq!(went_on(terminal.send(CTRL_C)), expected, "{effect} of {script}");
             assert_eq!(home.path().join("cleaned").exists(), script == CLEANS_UP);
         }
@@ -178,6 +180,14 @@ fn the_modes_are_restored_unless_the_command_has_exited_by_itself() {
         (format!("io.withProcess {} (_: {until_ready})", raw("exec sleep 600")), true),
         (format!("io.run {}", raw("kill -KILL $$")), true),
         (format!("io.run {}", raw("exit 1")), false),
+        (format!(r#"io.withProcess [ "sleep" 600 ] (_: io.run {})"#, raw("true")), false),
+        // A shell with job control moves itself into the terminal's foreground.
+        (
+            format!(
+                r#"race [ (io.run [ "bash" "--norc" "-ic" "stty raw; >ready; read" ]) {until_ready} ]"#
+            ),
+            true,
+        ),
     ] {
         let home = Home::new();
         let modes = r#"io.output [ "stty" "-g" ]"#;
@@ -189,4 +199,31 @@ fn the_modes_are_restored_unless_the_command_has_exited_by_itself() {
         terminal.expect("restored: ");
         assert_eq!(terminal.expect("."), is_restored.to_string(), "{io}");
     }
+}
+
+#[test]
+fn the_modes_of_a_pager_are_left_to_it() {
+    let home = Home::new();
+    let until = |file: &str| format!("until [ -e {file} ]; do sleep 0.01; done");
+    let script = home.script(&format!(
+        r#"do [ (io.run {}) (io.withProcess [ "sleep" 600 ] (_: do [ (io.writeFile "saved" "") (io.sleep 0.3) ])) ]"#,
+        sh(&until("paging"))
+    ));
+    let pager = format!("stty -icanon; >paging; {}; stty icanon", until("saved"));
+    let line = format!(r#""$@" | {{ {pager}; }} </dev/tty; stty -a; echo end"#);
+    let mut shell = home.command("sh");
+    shell.args(["-c", &line, "sh"]).arg(script.get_program()).args(script.get_args());
+    let modes = Terminal::start(&mut shell, None).expect("end\r");
+    assert!(modes.contains(" icanon"), "{modes}");
+}
+
+#[test]
+fn a_cancelled_read_of_the_terminal_takes_no_line() {
+    let home = Home::new();
+    let mut terminal = start(
+        &home,
+        r#"do [ (try (timeout 0.05 (io.readFile "/dev/tty"))) (io.run [ "sh" "-c" "echo ready; read a; echo got $a" ]) ]"#,
+    );
+    terminal.expect("ready");
+    terminal.send("it\n").expect("got it");
 }

@@ -157,3 +157,57 @@ fn a_directory_that_holds_the_store_is_not_copied_into_it() {
     let io = r#"do [ (io.readFile (builtins.toFile "a" "")) (_: io.readDir "${builtins.path { path = ./.; name = "home"; }}") ]"#;
     assert_contains(&home.script(io).fails_with(1), "because it holds the store");
 }
+
+#[test]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
+fn a_disk_that_another_command_has_filled_for_a_while_leaves_the_old_contents() {
+    in_mount_namespace(|namespace| {
+        let system = namespace.mount("system", "size=256k");
+        let io = r#"let
+          sh = script: file: io.run { argv = [ "sh" "-c" script ]; stdout = { inherit file; }; stderr = "null"; };
+          until = file: "until [ -e ${file} ]; do sleep 0.01; done";
+        in do [
+          (io.writeFile "filled" "good") (io.writeFile "starved" "good")
+          (parallel 2 [
+            (do [ (try (sh "head -c 1M /dev/zero; >full; ${until "tried"}" "filled")) (io.writeFile "free" "") ])
+            (try (sh "${until "full"}; echo new; >tried; ${until "free"}" "starved"))
+          ])
+          (bind (io.readFile "starved") io.print)
+        ]"#;
+        assert_eq!(namespace.script(io, system.path()).succeeds(), "good");
+    });
+}
+
+#[test]
+fn the_log_of_a_running_command_can_be_emptied() {
+    let home = Home::new();
+    let io = r#"io.withProcess {
+        argv = [ "sh" "-c" "until [ -e rotated ]; do sleep 0.01; done; echo later" ];
+        stdout = { file = "log"; append = true; };
+      } (server: do [ (io.writeFile "log" "") (io.writeFile "rotated" "") server.wait ])"#;
+    home.script(io).succeeds();
+    assert_eq!(fs::read_to_string(home.path().join("log")).unwrap(), "later\n");
+}
+
+#[test]
+fn a_copy_does_not_write_its_own_source_through_a_link() {
+    for link in ["ln -s ../s/inner/b d/a", "ln s/inner/b d/a"] {
+        let home = Home::new();
+        let setup = format!("mkdir -p s/inner d; echo A >s/a; echo B >s/inner/b; {link}");
+        home.command("sh").args(["-c", &setup]).succeeds();
+        // The lock makes it write in place.
+        let message = home.script(r#"io.withLock "d/a" (io.copy "s" "d")"#).fails_with(1);
+        assert_contains(&message, "of the same copy");
+        assert_eq!(fs::read_to_string(home.path().join("s/inner/b")).unwrap(), "B\n");
+    }
+}
+
+#[test]
+fn a_link_that_would_lead_to_itself_replaces_no_file() {
+    for effect in ["copy", "rename"] {
+        let home = Home::new();
+        home.command("sh").args(["-c", "echo A >g; mkdir x; ln -s g x/g"]).succeeds();
+        home.script(&format!(r#"io.{effect} "x/g" "g""#)).fails_with(1);
+        assert_eq!(fs::read_to_string(home.path().join("g")).unwrap(), "A\n");
+    }
+}

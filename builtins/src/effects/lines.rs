@@ -111,7 +111,7 @@ impl Request for Source {
             }
             Self::Command(command) => {
                 let are_shown = command.stdout == Some(Sink::Tee);
-                let mut prepared = Prepared::new(services, command, Role::Foreground)?;
+                let mut prepared = Prepared::new(services, command, Role::Producer)?;
                 let input = Input::new("a command's output".into(), prepared.divert_capture()?);
                 let start = move |cancel: &_| {
                     let writer = Some(Arc::new(Background::new(prepared.start(cancel)?)?));

@@ -163,9 +163,16 @@ impl Trial {
     fn explain_refusal(&self, message: &str, oracle_has_failed: bool) -> Option<&'static str> {
         match &self.effect {
             Effect::Rename(..) if message.contains("cross-device") => Some("Other file systems"),
-            Effect::Copy(..) if message.contains("to the same place") => Some("Links that meet"),
+            Effect::Copy(..) if message.contains("of the same copy") => Some("Links that meet"),
+            Effect::Copy(..) | Effect::Rename(..) if message.contains("a link cannot replace") => {
+                Some("Links over files")
+            }
             Effect::Copy(..) | Effect::WriteWithMode(..) if oracle_has_failed => {
                 Some("All or nothing")
+            }
+            Effect::Copy(..) if message.contains("they are the same file") => {
+                let is_idle = self.is_link(&self.targets.entry) && self.before == self.theirs.after;
+                is_idle.then_some("Onto itself")
             }
             Effect::Symlink(..) if message.contains("a file is there") => Some("Links over files"),
             _ => None,
@@ -176,7 +183,7 @@ impl Trial {
     fn explain_success(&self, message: &str) -> Option<&'static str> {
         let explain_line = |line: &str| match &self.effect {
             Effect::Rename(..) if line.ends_with("are the same file") => {
-                (self.before == self.ours.after).then_some("Renaming onto itself")
+                (self.before == self.ours.after).then_some("Onto itself")
             }
             Effect::Copy(..) if line.contains("overwrite non-directory") => {
                 self.is_link(&self.targets.entry).then_some("Linked directories")

@@ -94,7 +94,10 @@ pub(super) fn rename(services: &Services, from: &Text, to: &Text) -> Result<Repl
         if status_if_any(to)?.is_some_and(|old| is_link_to(&from, to, &old)) {
             return Err(io::Error::other("a link cannot replace the file that it leads to"));
         }
-        fs::rename(from, to)
+        fs::rename(&from, to).map_err(|error| match error.kind() {
+            ErrorKind::InvalidInput if from.is_dir() => io::Error::other("that is within it"),
+            _ => error,
+        })
     })
 }
 

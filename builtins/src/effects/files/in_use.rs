@@ -12,8 +12,8 @@ use nix_exec_base::lock;
 
 use super::{Identity, identity};
 
-/// The files that `withLock` holds, in any script of this process.
-static LOCKED: Mutex<Vec<Identity>> = Mutex::new(Vec::new());
+/// The files that `withLock` holds or a running command writes, in any script of this process.
+static HELD: Mutex<Vec<Identity>> = Mutex::new(Vec::new());
 
 /// The files that the parent has passed on, such as a log or the lock file of flock(1). Standard
 /// input is left out, since a script that replaces it should go on reading the old contents.
@@ -26,24 +26,24 @@ static INHERITED: LazyLock<Vec<Identity>> = LazyLock::new(|| {
 });
 
 pub(super) fn is_in_use(file: &Metadata) -> bool {
-    INHERITED.contains(&identity(file)) || lock(&LOCKED).contains(&identity(file))
+    INHERITED.contains(&identity(file)) || lock(&HELD).contains(&identity(file))
 }
 
 /// Makes a file count as in use until it is dropped.
-pub(super) struct InUse(Identity);
+pub(crate) struct InUse(Identity);
 
 impl InUse {
     pub fn new(file: &Metadata) -> Self {
-        lock(&LOCKED).push(identity(file));
+        lock(&HELD).push(identity(file));
         Self(identity(file))
     }
 }
 
 impl Drop for InUse {
     fn drop(&mut self) {
-        let mut locked = lock(&LOCKED);
-        if let Some(index) = locked.iter().position(|file| *file == self.0) {
-            locked.swap_remove(index);
+        let mut held = lock(&HELD);
+        if let Some(index) = held.iter().position(|file| *file == self.0) {
+            held.swap_remove(index);
         }
     }
 }

@@ -36,6 +36,7 @@ use crate::world::{
 };
 pub(super) use busy::spawning;
 pub(super) use destination::Destination;
+pub(super) use in_use::InUse;
 use mode::Mode;
 pub(super) use pending::PendingOutput;
 pub(super) use streams::{Opening, open_to_read, open_to_read_waiting};
@@ -339,14 +340,6 @@ impl Services {
     }
 }
 
-/// A pipe or a device may keep us waiting, so it gets a thread.
-fn perhaps_blocking<T: Send + 'static>(
-    may_block: bool,
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<Reply<T>> {
-    if may_block { Ok(Reply::detached(work)) } else { work().map(Reply::Now) }
-}
-
 fn read(
     services: &Services,
     path: Text,
@@ -354,9 +347,13 @@ fn read(
 ) -> Result<Reply<Text>> {
     let (real, status) = services.find(&path, Link::Follow)?.cannot("read", path.as_path())?;
     let real = services.resources.guard.file(Kind::Read, &real).cannot("read", path.as_path())?;
-    perhaps_blocking(!status.is_file(), move || {
-        fs::read(real).and_then(convert).map(Text).cannot("read", path.as_path())
-    })
+    let finish = move |contents: io::Result<Vec<u8>>| {
+        contents.and_then(convert).map(Text).cannot("read", path.as_path())
+    };
+    match status.is_file() {
+        true => finish(fs::read(real)).map(Reply::Now),
+        false => Ok(Reply::later(move |cancel| finish(streams::read_stream(&real, cancel)))),
+    }
 }
 
 /// The device and the inode of a file, which are the same under each of its names.
@@ -374,11 +371,16 @@ fn status_if_any(path: &Path) -> io::Result<Option<fs::Metadata>> {
     }
 }
 
-/// Whether `link` is a symbolic link that leads to the entry at `place`, which has this `status`.
+/// Whether `link` is a symbolic link that leads to the entry at `place`, which has this `status`. A
+/// regular file counts too if the link would lead to it once it stood in the same directory.
 fn is_link_to(link: &Path, place: &Path, status: &fs::Metadata) -> bool {
-    link.is_symlink()
-        && link.metadata().is_ok_and(|end| identity(&end) == identity(status))
-        && link.canonicalize().map_or(true, |end| is_same_entry(&end, place, status))
+    let leads_there = |path: &Path| {
+        path.metadata().is_ok_and(|end| identity(&end) == identity(status))
+            && path.canonicalize().map_or(true, |end| is_same_entry(&end, place, status))
+    };
+    link.read_link().is_ok_and(|target| {
+        leads_there(link) || status.is_file() && leads_there(&directory_of(place).join(target))
+    })
 }
 
 /// Whether two paths to the file with this `status` are not just two of its hard links.

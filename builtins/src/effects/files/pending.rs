@@ -1,23 +1,30 @@
 //! Holds a command's output until the command has exited, and then lets it replace a file.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::Instant;
 
+use nix_exec_base::lock;
 use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
 use rustix::io::Errno;
 
 use super::attributes::may_change;
 use super::busy::Closer;
-use super::replace::{Contents, if_allowed, is_disk_full, replace, size_limit};
+use super::replace::{
+    Contents, check_can_overwrite, if_allowed, is_disk_full, replace, size_limit,
+};
 use super::{directory_of, status_if_any};
 use crate::world::Pinned;
 
 /// The output lies in a file without a name, so no command can see it, and no kill leaves it behind.
 pub(crate) struct PendingOutput {
+    /// It is `None` for output in memory. It comes first, so that it is dropped before the file.
+    room: Option<Room>,
     file: File,
-    /// The directory whose file system holds the output. `None` stands for memory.
-    directory: Option<PathBuf>,
     closer: Closer,
     place: Pinned,
 }
@@ -31,7 +38,7 @@ impl PendingOutput {
         let beside = if old.is_some() { if_allowed(beside)? } else { Some(beside?) };
         let is_foreign = old.is_some_and(|old| !may_change(&old));
         if beside.is_none() || is_foreign {
-            rustix::fs::access(&*place, rustix::fs::Access::WRITE_OK)?;
+            check_can_overwrite(&place)?;
         }
         let (file, directory) = match beside {
             Some(file) => (file, Some(directory_of(&place).to_owned())),
@@ -40,7 +47,9 @@ impl PendingOutput {
                 Err(_) => (memfd_create("output", MemfdFlags::CLOEXEC)?.into(), None),
             },
         };
-        Ok(Self { file, directory, closer, place })
+        let device = file.metadata()?.dev();
+        let room = directory.map(|directory| Room { directory, device, since: Instant::now() });
+        Ok(Self { room, file, closer, place })
     }
 
     pub fn file(&self) -> &File {
@@ -52,6 +61,7 @@ impl PendingOutput {
         if status_if_any(&self.place)?.is_some_and(|old| old.len() > 0) {
             self.check_room(has_failed)?;
         }
+        drop(self.room);
         replace(&self.place, Contents::Unnamed(&self.file), None)?;
         self.closer.close(self.file);
         Ok(())
@@ -63,13 +73,42 @@ impl PendingOutput {
         if self.file.metadata()?.len() >= size_limit() {
             return Err(Errno::FBIG.into());
         }
-        let Some(directory) = &self.directory else { return Ok(()) };
         // A file system may refuse a large write while it still has a few blocks.
         let margin = if has_failed { 1 << 20 } else { 1 };
+        self.room.iter().try_for_each(|room| room.check(margin))
+    }
+}
+
+/// When each file system was last seen to be full. Discarding one command's output makes room
+/// again, which must not hide that from the commands that ran beside it.
+static LAST_FULL: Mutex<BTreeMap<u64, Instant>> = Mutex::new(BTreeMap::new());
+
+/// The free space of the file system that holds a command's output.
+struct Room {
+    directory: PathBuf,
+    device: u64,
+    /// When the command started.
+    since: Instant,
+}
+
+impl Room {
+    /// Fails unless `margin` bytes can be written, or if the disk has been full meanwhile.
+    fn check(&self, margin: u64) -> io::Result<()> {
         let mut zeros = io::repeat(0).take(size_limit().min(margin));
-        match unnamed_file_in(directory).and_then(|mut probe| io::copy(&mut zeros, &mut probe)) {
+        let probe = unnamed_file_in(&self.directory);
+        match probe.and_then(|mut probe| io::copy(&mut zeros, &mut probe)) {
             Err(error) if is_disk_full(&error) => Err(error),
+            _ if lock(&LAST_FULL).get(&self.device) > Some(&self.since) => Err(Errno::NOSPC.into()),
             _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        let system = rustix::fs::statvfs(&self.directory);
+        if system.is_ok_and(|system| system.f_blocks > 0 && system.f_bavail == 0) {
+            lock(&LAST_FULL).insert(self.device, Instant::now());
         }
     }
 }

@@ -10,15 +10,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FallocateFlags, Mode, OFlags, StatxAttributes};
+use rustix::fs::{Access, AtFlags, CWD, FallocateFlags, Mode, OFlags, StatxAttributes};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use super::attributes::{Attributes, special_flags};
+use super::attributes::{Attributes, may_change, special_flags};
 use super::busy::Closer;
 use super::hidden::HiddenName;
 use super::in_use::is_in_use;
 use super::status_if_any;
+use super::streams::open_regular;
 
 /// The mode of a draft until it is complete.
 pub(super) const PRIVATE: u32 = 0o600;
@@ -115,9 +116,7 @@ pub(super) fn check_size_limit(size: u64) -> io::Result<()> {
 /// Writes over the file at `place`, and gives it the `mode` if there is one.
 pub(super) fn overwrite(place: &Path, contents: Contents, mode: Option<u32>) -> io::Result<()> {
     let closer = Closer::new();
-    // With `CREATE` the kernel refuses a file that another user has planted in /tmp.
-    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let file = File::from(rustix::fs::open(place, flags, Mode::from_raw_mode(PRIVATE))?);
+    let file = open_in_place(place)?;
     let old_mode = file.metadata()?.mode() & 0o7777;
     let new_mode = mode.unwrap_or(old_mode);
     let set_mode = |mode| file.set_permissions(Permissions::from_mode(mode));
@@ -135,6 +134,34 @@ pub(super) fn overwrite(place: &Path, contents: Contents, mode: Option<u32>) -> 
         _ => closer.close(file),
     }
     Ok(())
+}
+
+/// Fails if [`overwrite`] would not be allowed to open the file.
+pub(super) fn check_can_overwrite(place: &Path) -> io::Result<()> {
+    match rustix::fs::access(place, Access::WRITE_OK) {
+        Err(Errno::ACCESS) if may_change(&place.symlink_metadata()?) => Ok(()),
+        outcome => Ok(outcome?),
+    }
+}
+
+/// Opens a file for writing, even a read-only one if it is the user's own.
+fn open_in_place(place: &Path) -> io::Result<File> {
+    // With `CREATE` the kernel refuses a file that another user has planted in /tmp.
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let open = || Ok(File::from(rustix::fs::open(place, flags, Mode::from_raw_mode(PRIVATE))?));
+    let refusal: io::Error = match open() {
+        Err(error) => error,
+        file => return file,
+    };
+    let Ok(reader) = open_regular(place) else { return Err(refusal) };
+    let old = reader.metadata()?;
+    if refusal.kind() != ErrorKind::PermissionDenied || !may_change(&old) {
+        return Err(refusal);
+    }
+    reader.set_permissions(Permissions::from_mode(old.mode() | 0o200)).map_err(|_| refusal)?;
+    let file = open();
+    reader.set_permissions(old.permissions())?;
+    file
 }
 
 /// Writes what lies beyond the old end first, so that a full disk shows before anything is lost.

@@ -1,7 +1,7 @@
 //! Opens and writes files that may be pipes, in such a way that a cancellation ends the wait.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -28,6 +28,32 @@ pub(crate) enum Opening {
 pub(crate) fn open_to_read(path: &Path) -> io::Result<File> {
     let file = File::from(rustix::fs::open(path, ALWAYS | OFlags::RDONLY, Mode::empty())?);
     if file.metadata()?.is_dir() { Err(Errno::ISDIR.into()) } else { Ok(file) }
+}
+
+/// Opens a regular file or a directory. It does not wait, should a pipe have taken the file's place.
+pub(super) fn open_regular(path: &Path) -> io::Result<File> {
+    Ok(rustix::fs::open(path, ALWAYS | OFlags::NOFOLLOW, Mode::empty())?.into())
+}
+
+/// Reads a pipe or a device to its end, and takes no more from it once it has been cancelled.
+pub(super) fn read_stream(path: &Path, cancel: &Cancel) -> io::Result<Vec<u8>> {
+    let mut stream = open_to_read(path)?;
+    let waiter = Waiter::new(cancel)?;
+    let mut contents = Vec::new();
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        waiter.wait(&[(stream.as_fd(), PollFlags::IN)], None)?;
+        match stream.read(&mut buffer) {
+            Ok(0) => return Ok(contents),
+            Ok(count) => {
+                contents.try_reserve(count)?;
+                contents.extend_from_slice(&buffer[..count]);
+            }
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 /// Opens a file for another program to read. A named pipe is waited for until it has had a writer.

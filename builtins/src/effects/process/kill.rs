@@ -7,7 +7,7 @@ use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use nix_exec_io_monad::EndingSignal;
-use rustix::process::{Pid, Signal, getpgid, getpgrp, kill_process};
+use rustix::process::{Pid, Signal, getpgid, getpgrp, getpid, getppid, kill_process};
 
 /// How long processes get to clean up after SIGTERM, before SIGKILL.
 const GRACE: Duration = Duration::from_secs(2);
@@ -115,6 +115,12 @@ pub(super) fn writers_of(pipe: BorrowedFd) -> Vec<Process> {
         .filter(|&pid| has(pid, 1) || has(pid, 2))
         .filter_map(alive)
         .collect()
+}
+
+/// Whether a shell has put another process beside this one, as in `script | less`.
+pub(super) fn has_neighbour_in_pipeline() -> bool {
+    let siblings = getppid().map(children).unwrap_or_default();
+    siblings.into_iter().any(|pid| pid != getpid() && getpgid(Some(pid)) == Ok(getpgrp()))
 }
 
 /// Stops each process before asking for its children, so that it makes no more.

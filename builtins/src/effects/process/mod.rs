@@ -4,6 +4,7 @@
 mod background;
 mod command;
 mod kill;
+mod modes;
 mod outlet;
 mod program;
 pub(super) mod reexec;

@@ -18,12 +18,13 @@ use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open};
 
 use super::command::{Command, Sink};
 use super::kill::{Process, await_clean_up, descendants, end_trees, writers_of};
+use super::modes::SavedModes;
 use super::outlet::{CHECK_INTERVAL, Outlet};
 use super::start::Role;
-use super::terminal::{KeyClaim, SavedModes};
+use super::terminal::KeyClaim;
 use super::wiring::Wiring;
 use crate::effects::data::{Text, record};
-use crate::effects::files::PendingOutput;
+use crate::effects::files::{InUse, PendingOutput};
 use crate::effects::wait::{Waiter, is_ready, write_ready};
 use crate::world::{IO, PROCESS, SystemResult};
 
@@ -59,6 +60,7 @@ pub(crate) struct Running {
     stages: Vec<Watched>,
     taps: Vec<Tap>,
     pending: Vec<(Text, PendingOutput)>,
+    _logs: Vec<InUse>,
     /// The script's own streams, as far as the command's output may go to them.
     shared_streams: Vec<Stream>,
     started: Instant,
@@ -184,9 +186,11 @@ impl Running {
             stages: Vec::new(),
             taps: wiring.taps,
             pending: wiring.pending,
+            _logs: wiring.logs,
             shared_streams,
             started: Instant::now(),
-            key_claim: (wiring.has_terminal && role != Role::Background).then(KeyClaim::new),
+            key_claim: (wiring.has_terminal && matches!(role, Role::Foreground | Role::Successor))
+                .then(KeyClaim::new),
             was_interrupted: false,
             modes: SavedModes::new(role == Role::Background),
         }

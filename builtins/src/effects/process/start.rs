@@ -18,8 +18,11 @@ use crate::world::{Guard, Link, SystemResult};
 /// How a command stands to the script.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// The script waits for the command, or for its output.
+    /// The script waits for the command.
     Foreground,
+    /// The script works on the command's output as it comes, like the last stage of a pipe. So
+    /// Ctrl-C is meant for the script too.
+    Producer,
     /// The script goes on beside the command, as after a shell's `&`.
     Background,
     /// The script ends with the command.

@@ -16,7 +16,8 @@ use super::running::{Stream, Tap};
 use super::terminal::has_controlling_terminal;
 use crate::effects::data::Text;
 use crate::effects::files::{
-    Destination, Identity, Opening, PendingOutput, directory_of, identity, open_to_read_waiting,
+    Destination, Identity, InUse, Opening, PendingOutput, directory_of, identity,
+    open_to_read_waiting,
 };
 use crate::world::{Guard, IO, Kind, SystemResult};
 
@@ -28,6 +29,8 @@ pub(super) struct Wiring {
     pub taps: Vec<Tap>,
     /// The output that is to replace files, each with the file's name for messages.
     pub pending: Vec<(Text, PendingOutput)>,
+    /// The files that are written while the command runs.
+    pub logs: Vec<InUse>,
     /// Whether any stream of any stage is a terminal.
     pub has_terminal: bool,
 }
@@ -185,8 +188,12 @@ impl<'a> Wirer<'a> {
                 wirer.wiring.pending.push((name.clone(), pending));
                 Ok(descriptor.into())
             }
-            _ if is_replaced => Ok(destination.open(Opening::Truncate, wirer.cancel)?.into()),
-            _ => Ok(destination.open(Opening::Append, wirer.cancel)?.into()),
+            _ => {
+                let opening = if is_replaced { Opening::Truncate } else { Opening::Append };
+                let log = destination.open(opening, wirer.cancel)?;
+                wirer.wiring.logs.push(InUse::new(&log.metadata()?));
+                Ok(log.into())
+            }
         })
     }
 

@@ -17,6 +17,7 @@ use super::{PIECE, error_at, short_path};
 use crate::effects::files::attributes::{Attributes, grant_owner};
 use crate::effects::files::busy::Closer;
 use crate::effects::files::replace::{PRIVATE, check_size_limit};
+use crate::effects::files::streams::open_regular;
 
 pub(super) struct Copier<'a> {
     pub cancel: &'a Cancel,
@@ -78,7 +79,7 @@ impl Copier<'_> {
         let finished = match FileType::from_raw_mode(status.mode()) {
             FileType::Directory => return Ok(rustix::fs::mkdir(to, Mode::RWXU)?),
             FileType::RegularFile => {
-                let source = open_source(from)?;
+                let source = open_regular(from)?;
                 let closer = Closer::new();
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 let copy = File::from(rustix::fs::open(to, flags, private)?);
@@ -141,12 +142,6 @@ impl Copier<'_> {
             limit -= count;
         }
     }
-}
-
-/// Opens a regular file. It does not wait, should a pipe have taken the file's place.
-pub(super) fn open_source(path: &Path) -> io::Result<File> {
-    let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }
 
 pub(super) fn set_times(entry: &Path, source: &Metadata) -> io::Result<()> {

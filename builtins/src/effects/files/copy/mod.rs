@@ -31,6 +31,9 @@ use staging::Staging;
 /// So much is copied between two looks at the cancellation, and without a thread of its own.
 const PIECE: u64 = 4 << 20;
 
+/// Why a copy is refused that would write one file twice, or write a file of its own source.
+const LINKS_MEET: &str = "a link makes that another file of the same copy";
+
 pub(super) fn needs(from: &Text, to: &Text) -> Vec<Need> {
     // A regular file is written through a link, and anything else replaces it.
     let is_file = from.as_path().symlink_metadata().is_ok_and(|status| status.is_file());
@@ -78,7 +81,10 @@ fn locate(guard: &Guard, status: &Metadata, to: &Path) -> io::Result<Pinned> {
     if !status.is_dir() {
         let is_directory = to.symlink_metadata().is_ok_and(|old| old.is_dir());
         if is_directory || to.as_os_str().as_encoded_bytes().ends_with(b"/") {
-            return Err(io::Error::other("that is a folder; give the copy's own name"));
+            let what = if to.is_dir() { "is" } else { "names" };
+            return Err(io::Error::other(format!(
+                "that {what} a folder; give the copy's own name"
+            )));
         }
         // The guard is asked about a regular file's destination once links have been followed.
         let guard = if status.is_file() { &Guard::default() } else { guard };

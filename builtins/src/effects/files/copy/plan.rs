@@ -13,10 +13,10 @@ use rustc_hash::FxHashMap;
 use rustix::fs::{Access, StatxAttributes};
 use rustix::io::Errno;
 
-use super::fresh::open_source;
-use super::{Job, error_at, short_path};
+use super::{Job, LINKS_MEET, error_at, lies_within, short_path};
 use crate::effects::files::attributes::{may_change, special_flags};
 use crate::effects::files::destination::Destination;
+use crate::effects::files::streams::open_regular;
 use crate::effects::files::{
     Identity, directory_of, identity, is_link_to, is_same_entry, status_if_any,
 };
@@ -44,7 +44,7 @@ pub(super) enum Action {
     Replace(Option<PathBuf>),
     /// Writes into a pipe or a device.
     Feed,
-    /// Leaves alone a hard link to the source, or a symbolic link that is its own source.
+    /// Leaves alone a hard link to the source.
     Skip,
 }
 
@@ -96,7 +96,7 @@ impl Planner<'_> {
                 continue;
             }
             if source.is_file() {
-                open_source(&from).map_err(|error| error_at(&walk.at, error))?;
+                open_regular(&from).map_err(|error| error_at(&walk.at, error))?;
             }
             if to.depth() > 0 {
                 to.select(name.as_bytes());
@@ -115,12 +115,15 @@ impl Planner<'_> {
     fn action_for(&mut self, from: &Path, source: &Metadata, to: &Path) -> io::Result<Action> {
         let Some(old) = status_if_any(to)? else { return Ok(Action::Create) };
         let is_same_file = identity(source) == identity(&old);
-        if is_same_file && (old.is_symlink() || !is_same_entry(from, to, &old)) {
+        if is_same_file && !is_same_entry(from, to, &old) {
             return Ok(Action::Skip);
         }
         refuse_same_file(source, &old)?;
         match (source.is_dir(), old.is_dir()) {
             (true, true) => return Ok(Action::Enter),
+            (true, false) if to.is_dir() => {
+                return Err(io::Error::other("that is a link to a folder; remove it first"));
+            }
             (true, false) => return Err(Errno::NOTDIR.into()),
             (false, true) => return Err(Errno::ISDIR.into()),
             (false, false) => {}
@@ -157,7 +160,11 @@ impl Planner<'_> {
             Destination::File(place) => {
                 self.note_written(&old, true)?;
                 let name = place.file_name().ok_or(Errno::ISDIR)?;
-                Ok(Action::Replace(Some(directory_of(&place).canonicalize()?.join(name))))
+                let directory = directory_of(&place).canonicalize()?;
+                if lies_within(directory.clone(), &self.job.source.symlink_metadata()?) {
+                    return Err(io::Error::other(LINKS_MEET));
+                }
+                Ok(Action::Replace(Some(directory.join(name))))
             }
             Destination::Stream(_) if old.file_type().is_socket() => Err(Errno::NXIO.into()),
             Destination::Stream(stream) => {
@@ -172,7 +179,7 @@ impl Planner<'_> {
     fn note_written(&mut self, file: &Metadata, is_behind_link: bool) -> io::Result<()> {
         match self.written.insert(identity(file), is_behind_link) {
             Some(was_behind_link) if was_behind_link || is_behind_link => {
-                Err(io::Error::other("a link leads another file of the copy to the same place"))
+                Err(io::Error::other(LINKS_MEET))
             }
             _ => Ok(()),
         }

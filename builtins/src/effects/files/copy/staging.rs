@@ -9,25 +9,28 @@ use std::path::Path;
 
 use nix_exec_base::Cancel;
 use nix_exec_store::fs::remove_tree;
-use nix_exec_store::fs::walk::Cursor;
-use rustix::fs::Access;
+use nix_exec_store::fs::walk::{Cursor, Visit, Walk};
+use rustc_hash::FxHashSet;
 
-use super::fresh::{Copier, open_source, set_times};
+use super::fresh::{Copier, set_times};
 use super::plan::{Action, Plan, Step};
-use super::{Job, error_at, short_path};
+use super::{Job, LINKS_MEET, error_at, short_path};
 use crate::effects::files::attributes::{Attributes, may_change};
 use crate::effects::files::destination::Destination;
 use crate::effects::files::hidden::HiddenName;
 use crate::effects::files::replace::{
-    Contents, Draft, PRIVATE, attributes_to_keep, if_allowed, overwrite,
+    Contents, Draft, PRIVATE, attributes_to_keep, check_can_overwrite, if_allowed, overwrite,
 };
-use crate::effects::files::streams::{Opening, feed};
+use crate::effects::files::streams::{Opening, feed, open_regular};
+use crate::effects::files::{Identity, identity};
 use crate::world::{Kind, Pinned};
 
 pub(super) struct Staging<'a> {
     job: &'a Job,
     copier: Copier<'a>,
     steps: Vec<Step>,
+    /// The files with several names that are to be written in place.
+    shared_files: FxHashSet<Identity>,
 }
 
 /// What staging has done for one step, and has yet to be committed or undone.
@@ -54,7 +57,7 @@ impl<'a> Staging<'a> {
     pub fn new(job: &'a Job, plan: Plan, cancel: &'a Cancel) -> Self {
         let copier =
             Copier { cancel, adds_write_permission: job.is_from_store, drafts: Default::default() };
-        Self { job, copier, steps: plan.steps }
+        Self { job, copier, steps: plan.steps, shared_files: FxHashSet::default() }
     }
 
     pub fn carry_out(mut self) -> io::Result<()> {
@@ -105,10 +108,23 @@ impl<'a> Staging<'a> {
                 let place = self.place(&entry)?;
                 match self.draft_for_file(entry.from, source, &place)? {
                     Some(draft) => _ = self.keep(draft, entry.staged),
-                    None => rustix::fs::access(&*place, Access::WRITE_OK)?,
+                    None => self.check_in_place(&place)?,
                 }
             }
-            Action::Feed => _ = open_source(entry.from)?,
+            Action::Feed => _ = open_regular(entry.from)?,
+        }
+        Ok(())
+    }
+
+    /// Fails if writing the file in place is not allowed, or would change it under another name that
+    /// the copy reads or writes.
+    fn check_in_place(&mut self, place: &Path) -> io::Result<()> {
+        check_can_overwrite(place)?;
+        let file = place.symlink_metadata()?;
+        if file.nlink() > 1
+            && (!self.shared_files.insert(identity(&file)) || holds(&self.job.source, &file)?)
+        {
+            return Err(io::Error::other(LINKS_MEET));
         }
         Ok(())
     }
@@ -128,7 +144,7 @@ impl<'a> Staging<'a> {
         status: &Metadata,
         place: &Path,
     ) -> io::Result<Option<HiddenName>> {
-        let source = open_source(from)?;
+        let source = open_regular(from)?;
         let Some(old) = attributes_to_keep(place, &place.symlink_metadata()?) else {
             return Ok(None);
         };
@@ -154,7 +170,7 @@ impl<'a> Staging<'a> {
             Action::Feed => {
                 let stream =
                     Destination::of(&self.job.guard, entry.to)?.open(Opening::Truncate, cancel)?;
-                feed(&stream, open_source(entry.from)?, cancel)
+                feed(&stream, open_regular(entry.from)?, cancel)
             }
             _ => Ok(()),
         }
@@ -191,7 +207,7 @@ impl<'a> Staging<'a> {
             Attributes::read(place, &old).unwrap_or(Attributes::without_extended(&old));
         // Only the owner can change a mode, which must be narrowed before the contents are there.
         let mode = may_change(&old).then(|| attributes.after_copy_of(&source).mode);
-        overwrite(place, Contents::File(&open_source(from)?), mode)?;
+        overwrite(place, Contents::File(&open_regular(from)?), mode)?;
         adopt_attributes(place, &source, status);
         Ok(())
     }
@@ -235,6 +251,21 @@ fn for_each_entry(
     Ok(())
 }
 
+/// Whether the tree has a name for the file.
+fn holds(tree: &Path, file: &Metadata) -> io::Result<bool> {
+    let mut walk = Walk::new(tree)?;
+    while let Some(visit) = walk.advance()? {
+        let status = short_path(&walk.at).symlink_metadata()?;
+        if identity(&status) == identity(file) {
+            return Ok(true);
+        }
+        if status.is_dir() && visit != Visit::Left {
+            walk.enter()?;
+        }
+    }
+    Ok(false)
+}
+
 fn rename_draft(place: &Path, staged: &mut Staged) -> io::Result<()> {
     if let Some(name) = &staged.draft {
         fs::rename(place.with_file_name(name), place)?;
@@ -254,10 +285,10 @@ fn remove_draft(place: &Path, staged: &mut Staged) {
 fn adopt_attributes(entry: &Path, source: &Attributes, status: &Metadata) {
     let adopt =
         |file: File| Attributes::read(entry, &file.metadata()?)?.after_copy_of(source).apply(&file);
-    _ = open_source(entry).and_then(adopt);
+    _ = open_regular(entry).and_then(adopt);
     _ = set_times(entry, status);
 }
 
 fn set_directory_mode(directory: &Path, mode: u32) -> io::Result<()> {
-    open_source(directory)?.set_permissions(Permissions::from_mode(mode))
+    open_regular(directory)?.set_permissions(Permissions::from_mode(mode))
 }

@@ -27,9 +27,8 @@ fn export_the_c_interface() {
     link_with(&format!("--dynamic-list={}", list.display()));
 }
 
-/// Relocating the program and loading libgcc take longer than a short script does.
+/// Loading libgcc takes longer than a short script does.
 fn start_quickly() {
-    link_with("-no-pie");
     let linker = std::env::var_os("RUSTC_LINKER").unwrap_or_else(|| "cc".into());
     let answer = Command::new(linker).arg("-print-file-name=libgcc_eh.a").output();
     if answer

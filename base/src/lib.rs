@@ -36,3 +36,8 @@ pub use error::{Context, Error, ErrorKind, Result, reason};
 pub use log::{Activity, Level, Log, without_escapes};
 pub use settings::Settings;
 pub use threads::lock;
+
+/// Returns a text file without the byte-order mark that some editors put at its start.
+pub fn without_byte_order_mark(text: &[u8]) -> &[u8] {
+    text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text)
+}

@@ -43,7 +43,7 @@ impl Registry {
 
     /// Adds the entries of a file, after those that it has.
     pub fn add(&mut self, text: &[u8]) -> Result<()> {
-        match serde_json::from_slice(text) {
+        match serde_json::from_slice(nix_exec_base::without_byte_order_mark(text)) {
             Ok(Stored { version: VERSION, flakes }) => self.0.extend(flakes.into_iter().flatten()),
             Ok(Stored { version, .. }) => bail!("its version, {version}, is not {VERSION}"),
             Err(error) => bail!("{error}"),

@@ -41,7 +41,7 @@ fn a_replay_only_prints_and_works_in_another_folder() {
         { cwd = io.cwd; } ({ cwd }: io.println (toString (builtins.pathExists "${cwd}/main.nix")))
         (io.exit 7) ]"#;
     let home = Home::new();
-    fs::set_permissions(home.write("tape", "older"), PermissionsExt::from_mode(0o644)).unwrap();
+    fs::set_permissions(home.write("tape", ""), PermissionsExt::from_mode(0o644)).unwrap();
     let recorded = taped(&home, "--record", io).output().unwrap();
     assert_eq!(
         (recorded.status.code(), &recorded.stdout[..]),

@@ -25,22 +25,35 @@ impl Layer for Tracing {
 
 /// A request for people to read, unless it has nothing to say.
 pub(super) fn brief(request: &Json) -> Option<String> {
-    let mut text = shown(request)?;
+    let mut text = shown(&without_secrets(request))?;
     if let Some((end, _)) = text.char_indices().nth(ROOM) {
         text.replace_range(end.., "…");
     }
     Some(text)
 }
 
+/// Returns a request with the fields that may be secret replaced by `…`, and its URLs redacted.
+pub(super) fn without_secrets(request: &Json) -> Json {
+    let field = |(name, value): (&String, &Json)| {
+        let value = match (name.as_str(), value) {
+            (name, _) if WITHHELD.contains(&name) && shown(value).is_some() => "…".into(),
+            ("url", Json::String(url)) => nix_exec_transfer::http::redact(url).into(),
+            _ => without_secrets(value),
+        };
+        (name.clone(), value)
+    };
+    match request {
+        Json::Array(items) => items.iter().map(without_secrets).collect(),
+        Json::Object(fields) => Json::Object(fields.iter().map(field).collect()),
+        plain => plain.clone(),
+    }
+}
+
 /// As Nix would write it, but for what is empty or goes without saying.
 fn shown(data: &Json) -> Option<String> {
     let field = |(name, value): (&String, &Json)| {
         let value = shown(value).filter(|it| !name.starts_with("std") || it != "\"inherit\"")?;
-        let value = match name.as_str() {
-            name if WITHHELD.contains(&name) => "…",
-            "url" => &format!("\"{}\"", nix_exec_transfer::http::redact(value.trim_matches('"'))),
-            _ => &value,
-        };
+        let value = if WITHHELD.contains(&name.as_str()) { "…" } else { &value };
         Some(format!("{name} = {value}; "))
     };
     let around = |open, inside: String, close| {

@@ -191,6 +191,7 @@ impl LockFile {
     }
 
     pub(crate) fn parse(text: &[u8], settings: &Settings) -> Result<Self> {
+        let text = nix_exec_base::without_byte_order_mark(text);
         let json: Value = serde_json::from_slice(text).map_err(malformed)?;
         let version = &json["version"];
         if !version.as_u64().is_some_and(|version| VERSIONS.contains(&version)) {

@@ -42,6 +42,12 @@ struct Header {
     places: Places,
 }
 
+impl Header {
+    fn parse(line: &[u8]) -> Option<Self> {
+        serde_json::from_slice::<Self>(line).ok().filter(|header| header.format == FORMAT)
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Line {

@@ -1,5 +1,7 @@
 //! Lets a recording be replayed in other folders than it was made in.
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
@@ -32,7 +34,7 @@ impl Places {
         let mut moves =
             Vec::from_iter(pairs.iter().filter_map(|it| it.0.clone().zip(it.1.clone())));
         moves.retain(|(old, _)| old.len() > 1);
-        moves.sort_by_key(|(old, _)| std::cmp::Reverse(old.len()));
+        moves.sort_by_key(|(old, _)| Reverse(old.len()));
         Moves(moves)
     }
 }
@@ -83,20 +85,38 @@ impl Moves {
     }
 
     /// Moves each text in a response that is just a path, so that evaluation finds its file.
-    pub fn apply(&self, response: &mut Json) {
-        if let Some(path) = text(response) {
-            let moved = self.0.iter().find_map(|(old, new)| {
-                let rest = path.strip_prefix(&**old).filter(|it| matches!(it, [] | [b'/', ..]))?;
-                Some(Text([new, rest].concat()))
-            });
-            if let Some(moved) = moved.filter(|_| !path.contains(&b'\n')) {
-                *response = to_json(&moved);
+    ///
+    /// Two folders may have been one when the recording was made. Then the one counts that the
+    /// `request` names now, or else the working folder.
+    pub fn apply(&self, response: &mut Json, request: &Json) {
+        if let Some(path) = text(response).filter(|path| !path.contains(&b'\n')) {
+            let moves = self.0.iter().filter(|(old, _)| below(&path, old).is_some());
+            let rank = |(old, new): &&(Text, Text)| {
+                Reverse((old.len(), names(request, new).then_some(new.len())))
+            };
+            if let Some((old, new)) = moves.min_by_key(rank) {
+                *response = to_json(&Text([new, &path[old.len()..]].concat()));
             }
         } else if let Json::Array(items) = response {
-            items.iter_mut().for_each(|item| self.apply(item));
+            items.iter_mut().for_each(|item| self.apply(item, request));
         } else if let Json::Object(fields) = response {
-            fields.values_mut().for_each(|field| self.apply(field));
+            fields.values_mut().for_each(|field| self.apply(field, request));
         }
+    }
+}
+
+/// Returns the rest of a path that is `folder` or lies below it.
+fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
+    path.strip_prefix(folder).filter(|rest| matches!(rest, [] | [b'/', ..]))
+}
+
+/// Whether any text in a request is a path in `folder`.
+fn names(request: &Json, folder: &[u8]) -> bool {
+    match (text(request), request) {
+        (Some(path), _) => below(&path, folder).is_some(),
+        (_, Json::Array(items)) => items.iter().any(|item| names(item, folder)),
+        (_, Json::Object(fields)) => fields.values().any(|field| names(field, folder)),
+        _ => false,
     }
 }
 

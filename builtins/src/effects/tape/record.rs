@@ -2,12 +2,13 @@
 
 use std::cell::{Cell, OnceCell};
 use std::fs::{File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
 
-use nix_exec_base::{Context, bail, reason};
+use bstr::ByteSlice;
+use nix_exec_base::{Context, bail, reason, without_byte_order_mark};
 use nix_exec_evaluator::{Error, Evaluator, Result, Value};
 use nix_exec_io_monad::{Conductor, Cue, Stop};
 use serde::Serialize;
@@ -19,9 +20,9 @@ use crate::world::{Plain, World};
 
 pub(crate) struct Recorder {
     path: PathBuf,
-    file: File,
+    /// It is opened only when the run has begun, and is `None` if that has failed.
+    file: OnceCell<Option<File>>,
     world: Weak<World>,
-    has_header: Cell<bool>,
     /// A plugin is at work. A replay skips it, with all that it does.
     is_muted: Cell<bool>,
     failure: OnceCell<String>,
@@ -29,20 +30,17 @@ pub(crate) struct Recorder {
 
 impl Recorder {
     pub fn new(path: &Path, world: &Rc<World>) -> nix_exec_base::Result<Self> {
-        if path.extension().is_some_and(|it| it == "nix") {
+        if path.extension().is_some_and(|extension| extension == "nix") {
             bail!("'{}' looks like a script; '--record' takes the file to write", path.display());
         }
-        let create = || -> io::Result<File> {
-            let file =
-                File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-            if file.metadata()?.is_file() {
-                file.set_permissions(Permissions::from_mode(0o600))?;
-            }
-            Ok(file)
-        };
-        let (file, world) = (create().at("creating the recording", path)?, Rc::downgrade(world));
-        let (has_header, is_muted, failure) = Default::default();
-        Ok(Self { path: path.into(), file, world, has_header, is_muted, failure })
+        if !is_replaceable(path).at("reading", path)? {
+            bail!(
+                "'{}' is not a recording, so it is not replaced; '--record' takes the file to write",
+                path.display()
+            );
+        }
+        let (file, is_muted, failure) = Default::default();
+        Ok(Self { path: path.into(), file, world: Rc::downgrade(world), is_muted, failure })
     }
 
     /// Nothing is buffered, so that a crash loses no line.
@@ -50,7 +48,8 @@ impl Recorder {
         let mut bytes = serde_json::to_vec(line).expect("its keys are strings");
         bytes.push(b'\n');
         if self.failure.get().is_none()
-            && let Err(error) = (&self.file).write_all(&bytes)
+            && let Some(mut file) = self.file.get().and_then(Option::as_ref)
+            && let Err(error) = file.write_all(&bytes)
         {
             _ = self.failure.set(reason(error));
         }
@@ -58,7 +57,9 @@ impl Recorder {
 
     /// It waits until the script's folder is known.
     fn begin(&self) {
-        if !self.has_header.replace(true) {
+        if self.file.get().is_none() {
+            let file = create(&self.path).map_err(|error| self.failure.set(reason(error)));
+            _ = self.file.set(file.ok());
             let places = self.world.upgrade().map(|it| Places::of(&it)).unwrap_or_default();
             self.write(&Header { format: FORMAT.into(), version: VERSION, places });
         }
@@ -74,6 +75,26 @@ impl Recorder {
             self.write(&Line { fiber: fiber.into(), waited, turn, ..line });
         }
     }
+}
+
+/// Whether nothing but an earlier recording is lost by writing to `path`.
+fn is_replaceable(path: &Path) -> io::Result<bool> {
+    const LONGEST_HEADER: u64 = 1 << 20;
+    if !path.metadata().is_ok_and(|status| status.is_file() && status.len() > 0) {
+        return Ok(true);
+    }
+    let mut start = Vec::new();
+    File::open(path)?.take(LONGEST_HEADER).read_to_end(&mut start)?;
+    let mut lines = without_byte_order_mark(&start).lines().filter(|line| !line.trim().is_empty());
+    Ok(lines.next().is_none_or(|line| Header::parse(line).is_some()))
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    if file.metadata()?.is_file() {
+        file.set_permissions(Permissions::from_mode(0o600))?;
+    }
+    Ok(file)
 }
 
 impl Layer for Recorder {
@@ -113,8 +134,11 @@ impl Layer for Recorder {
         result
     }
 
-    fn finish(&self, _: Option<&Error>) -> Result<()> {
-        self.begin();
+    fn finish(&self, error: Option<&Error>) -> Result<()> {
+        // A script that could not be found or evaluated leaves the earlier recording.
+        if error.is_none() {
+            self.begin();
+        }
         self.failure.get().map_or(Ok(()), |why| {
             Err(Error::other(format!(
                 "cannot write the recording '{}': {why}",

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use bstr::ByteSlice;
-use nix_exec_base::{Context, bail};
+use nix_exec_base::{Context, bail, without_byte_order_mark};
 use nix_exec_evaluator::{Error, Evaluator, Pos, Result, ResultExt, Value};
 use nix_exec_io_monad::{Conductor, Cue, Stop};
 use rustc_hash::FxHashMap;
@@ -15,10 +15,11 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 
 use super::places::Moves;
-use super::{End, FORMAT, Header, Line, PLUGIN, Places, TIMEOUT, VERSION};
+use super::{End, Header, Line, PLUGIN, Places, TIMEOUT, VERSION};
 use crate::effects::console::write_error;
 use crate::effects::data::Text;
 use crate::effects::layer::{Answer, Call, Layer};
+use crate::effects::tracing::without_secrets;
 use crate::world::{Plain, World};
 
 /// How many bytes of a request a message shows.
@@ -40,7 +41,7 @@ pub(crate) struct Player {
 
 impl Player {
     pub fn new(path: &Path) -> nix_exec_base::Result<Self> {
-        let read = || read(&std::fs::read(path)?);
+        let read = || read(without_byte_order_mark(&std::fs::read(path)?));
         let (places, mut lines) = read().at("reading the recording", path)?;
         let mut expected = FxHashMap::<_, VecDeque<_>>::default();
         let mut outlived = Vec::new();
@@ -98,36 +99,37 @@ impl Player {
     fn find(&self, ev: &Evaluator, effect: &str, request: &Json, fiber: &str) -> Result<usize> {
         let moves = self.moves.get_or_init(|| self.places.moves_to(&Places::of(World::of(ev))));
         let number = self.expected.borrow_mut().get_mut(fiber).and_then(VecDeque::pop_front);
-        let lines = self.lines.borrow();
-        match number.and_then(|number| lines.get_key_value(&number)) {
-            _ if self.is_over() => Err(self.end(Ok(()))),
-            Some((&number, line))
+        if self.is_over() {
+            return Err(self.end(Ok(())));
+        }
+        let mut lines = self.lines.borrow_mut();
+        let recorded = match number.and_then(|number| Some((number, lines.get_mut(&number)?))) {
+            Some((number, line))
                 if line.effect == effect && moves.agree(&line.request, request) =>
             {
-                Ok(number)
+                moves.apply(&mut line.response, request);
+                return Ok(number);
             }
-            other => {
-                let (old, new) = (
-                    other.map(|it| it.1.request.to_string()).unwrap_or_default(),
-                    request.to_string(),
-                );
-                let same = old.bytes().zip(new.bytes()).take_while(|(old, new)| old == new).count();
-                let from = same.saturating_sub(ROOM / 2);
-                Err(self.end(Err(self.difference(
-                    number,
-                    &shown(effect, request, fiber, from),
-                    from,
-                ))))
-            }
+            Some((_, line)) if line.effect == effect => Some(disclosed(effect, &line.request)),
+            _ => None,
+        };
+        drop(lines);
+        let actual = disclosed(effect, request);
+        let [old, new] = [recorded.as_ref().unwrap_or(&Json::Null), &actual].map(Json::to_string);
+        let same = old.bytes().zip(new.bytes()).take_while(|(old, new)| old == new).count();
+        let from = same.saturating_sub(ROOM / 2);
+        let mut script = shown(effect, request, fiber, from);
+        if recorded.is_some_and(|recorded| moves.agree(&recorded, &actual)) {
+            script += "\n  They differ in a part that is not shown, since it may be secret.";
         }
+        Err(self.end(Err(self.difference(number, &script, from))))
     }
 
     fn take(&self, number: usize) -> Result<Json> {
         let line = self.lines.borrow_mut().remove(&number).filter(|_| !self.is_over());
-        let Some(mut line) = line.filter(|line| !matches!(line.end, Some(End::Replaced))) else {
+        let Some(line) = line.filter(|line| !matches!(line.end, Some(End::Replaced))) else {
             return Err(self.end(Ok(())));
         };
-        self.moves.get().inspect(|moves| moves.apply(&mut line.response));
         line.outcome()
     }
 
@@ -139,8 +141,7 @@ impl Player {
 fn read(bytes: &[u8]) -> nix_exec_base::Result<(Places, BTreeMap<usize, Line>)> {
     let mut texts =
         (1..).zip(bytes.lines_with_terminator()).filter(|(_, text)| !text.trim().is_empty());
-    let header = texts.next().and_then(|(_, text)| serde_json::from_slice::<Header>(text).ok());
-    let Some(header) = header.filter(|it| it.format == FORMAT) else {
+    let Some(header) = texts.next().and_then(|(_, text)| Header::parse(text)) else {
         bail!("its first line is not that of a recording");
     };
     if header.version != VERSION {
@@ -162,8 +163,17 @@ fn read(bytes: &[u8]) -> nix_exec_base::Result<(Places, BTreeMap<usize, Line>)> 
     Ok((header.places, lines))
 }
 
+/// Returns what a message may show of a request. What the script prints is no secret.
+fn disclosed(effect: &str, request: &Json) -> Json {
+    match effect {
+        "print" | "println" | "eprintln" => request.clone(),
+        _ => without_secrets(request),
+    }
+}
+
 /// A request, from about the byte `from` of its text.
 fn shown(effect: &str, request: &Json, fiber: &str, from: usize) -> String {
+    let request = disclosed(effect, request);
     let text = if request.is_null() { String::new() } else { format!(" {request}") };
     let (start, end) = (text.floor_char_boundary(from), text.floor_char_boundary(from + ROOM));
     let [before, after] =

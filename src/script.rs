@@ -159,7 +159,7 @@ pub fn main(arguments: Vec<OsString>) -> Result<(), Exit> {
     } else {
         with_script(setup, command, is_text)
     };
-    permissions.inspect(|it| it.summarise());
+    permissions.inspect(|permissions| permissions.finish());
     outcome
 }
 

@@ -26,7 +26,9 @@
 //! });
 //! assert_eq!(lengths.unwrap(), b"[ 3 5 ]");
 //! ```
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
+#[expect(clippy::disallowed_methods, reason = "an evaluation that has an effect is not remembered")]
 mod effects;
 mod impure;
 mod pure;
@@ -51,8 +53,8 @@ pub use released::*;
 #[doc(hidden)]
 pub use session::equip_stores;
 pub use session::{
-    Engine, EngineError, Exit, Session, Setup, evaluate, places_of, run_flake, run_script,
-    update_flake,
+    Engine, EngineError, Exit, Session, Setup, Surroundings, evaluate, places_of, run_flake,
+    run_script, update_flake,
 };
 #[doc(hidden)]
 pub use session::{Repl, remembered};

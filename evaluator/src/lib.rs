@@ -23,6 +23,7 @@
 //! });
 //! assert_eq!(answer.flatten().unwrap(), 42);
 //! ```
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 compile_error!("the collector knows the registers of x86-64 and AArch64 only");

@@ -8,6 +8,9 @@
 //!
 //! A `KEY` is a hash of everything that tells entries apart, the whole URL above all. A later
 //! layout takes another `v` folder, so versions never read or damage each other's entries.
+//!
+//! Under a restriction, the keys of facts and checkouts also cover what is granted. So a hit needs the
+//! same grants as the miss that filled it, whichever submodules and redirects that went through.
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
@@ -15,6 +18,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix_exec_base::Context;
+use nix_exec_base::gate::Gate;
 use nix_exec_store::Hash;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -22,7 +26,10 @@ use serde::de::DeserializeOwned;
 use crate::{Fetcher, Result};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Cache(PathBuf);
+pub(crate) struct Cache {
+    folder: PathBuf,
+    gate: Gate,
+}
 
 /// The name of an entry.
 #[derive(Clone, Debug)]
@@ -41,34 +48,44 @@ impl Key {
 
 impl Cache {
     pub fn new(folder: &Path) -> Self {
-        Self(folder.join("v1"))
+        Self { folder: folder.join("v1"), gate: Gate::default() }
+    }
+
+    /// The same cache, with only those facts and checkouts that were made under this gate's scope.
+    pub fn behind(&self, gate: Gate) -> Self {
+        Self { folder: self.folder.clone(), gate }
+    }
+
+    fn entry(&self, kind: &str, key: &Key) -> PathBuf {
+        let scoped = self.gate.scope().map(|scope| Key::new((&key.0, scope)));
+        self.folder.join(kind).join(&scoped.as_ref().unwrap_or(key).0)
     }
 
     pub fn repository(&self, key: &Key) -> PathBuf {
-        self.0.join("repos").join(&key.0)
+        self.folder.join("repos").join(&key.0)
     }
 
     pub fn checkout(&self, key: &Key) -> PathBuf {
-        self.0.join("checkouts").join(&key.0)
+        self.entry("checkouts", key)
     }
 
     /// A record of any age. One that cannot be read counts as missing.
     pub fn recall<T: DeserializeOwned>(&self, key: &Key) -> Option<T> {
-        serde_json::from_slice(&fs::read(self.0.join("facts").join(&key.0)).ok()?).ok()
+        serde_json::from_slice(&fs::read(self.entry("facts", key)).ok()?).ok()
     }
 
     pub fn is_fresh(&self, key: &Key, lifetime: Duration) -> bool {
-        let written = fs::metadata(self.0.join("facts").join(&key.0)).and_then(|it| it.modified());
+        let written = fs::metadata(self.entry("facts", key)).and_then(|it| it.modified());
         written.is_ok_and(|time| time.elapsed().is_ok_and(|age| age < lifetime))
     }
 
     /// Writes a record atomically. Failing to, on a read-only disk say, only costs time later.
     pub fn remember(&self, key: &Key, fact: &impl Serialize) {
-        let folder = self.0.join("facts");
+        let folder = self.folder.join("facts");
         let _ = fs::create_dir_all(&folder).and_then(|()| {
             let mut file = tempfile::NamedTempFile::new_in(&folder)?;
             file.write_all(&serde_json::to_vec(fact)?)?;
-            Ok(file.persist(folder.join(&key.0))?)
+            Ok(file.persist(self.entry("facts", key))?)
         });
     }
 }

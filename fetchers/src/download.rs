@@ -1,16 +1,13 @@
 //! A file or an archive from a URL into the store, unless what was fetched before still holds.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
-
+use nix_exec_base::links::LastLink;
 use nix_exec_base::{Context, ErrorKind};
+use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::{CaMethod, ContentAddress, Hash, Store, StorePath};
-use nix_exec_transfer::http::{Request, Response, redact};
+use nix_exec_transfer::http::{Request, Response, file_path, redact};
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{Key, sri};
-use crate::input::url::Url;
 use crate::tree::{self, Node, Spool};
 use crate::{Error, Fetcher, Result, archive};
 
@@ -104,9 +101,11 @@ impl Fetcher {
     pub(crate) fn get(&self, store: &dyn Store, resource: &Resource<'_>) -> Result<Downloaded> {
         let Resource { url, name, form, hash, .. } = *resource;
         self.http.admit(url)?;
-        let version = file_version(url);
-        let key = Key::new(("download", url, form, version));
-        let mut known = self.cache.recall::<Downloaded>(&key);
+        // A change to a local file is seen at once.
+        let version = file_path(url).map(|file| Stamp::of(&file, LastLink::Follow));
+        let is_cacheable = version != Some(None);
+        let key = Key::new(("download", url, form, version.flatten().map(|stamp| stamp.to_sri())));
+        let mut known = self.cache.recall::<Downloaded>(&key).filter(|_| is_cacheable);
         if let Some(got) = known.as_ref().map(|known| known.hash)
             && (hash.is_some_and(|hash| hash != got)
                 || tree::find_in(store, name, form.address(got))?.is_none())
@@ -115,8 +114,7 @@ impl Fetcher {
         }
         let holds = resource.immutable
             || hash.is_some()
-            // It may have come by a redirect that would be refused now.
-            || !self.gate.is_kept() && self.cache.is_fresh(&key, self.settings.tarball_ttl);
+            || self.cache.is_fresh(&key, self.settings.tarball_ttl);
         if let Some(known) = known.take_if(|_| holds) {
             return Ok(known);
         }
@@ -139,7 +137,9 @@ impl Fetcher {
                 (Err(error), _) => return Err(error.into()),
             },
         };
-        self.cache.remember(&key, &downloaded);
+        if is_cacheable {
+            self.cache.remember(&key, &downloaded);
+        }
         Ok(downloaded)
     }
 
@@ -176,11 +176,4 @@ impl Fetcher {
 fn immutable_link(header: &str) -> Option<&str> {
     let (url, relation) = header.strip_prefix('<')?.split_once('>')?;
     relation.eq_ignore_ascii_case("; rel=\"immutable\"").then_some(url)
-}
-
-/// What tells the versions of a local file apart, so that a change is seen at once.
-fn file_version(url: &str) -> Option<(u64, u64, i64, i64)> {
-    let path = Url::parse(url.as_bytes()).ok().filter(|url| url.scheme == "file")?.path;
-    let file = std::fs::metadata(OsStr::from_bytes(&path)).ok()?;
-    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
 }

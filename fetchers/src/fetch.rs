@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use nix_exec_base::ErrorKind;
 use nix_exec_base::links::LastLink;
+use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Store, StorePath};
 use nix_exec_transfer::http::redact;
 
 use crate::cache::Key;
 use crate::download::{Form, Resource};
 use crate::input::Source;
-use crate::stamp::Stamp;
 use crate::{Error, Fetcher, Input, Result, Rev, tree};
 
 /// Copying so many takes long enough to be mentioned.
@@ -194,9 +194,9 @@ impl Fetcher {
         let root = real_path(store, &PathBuf::from_iter(Path::new(OsStr::from_bytes(path))));
         let admitted = self.gate.read(&root, LastLink::Keep)?;
         let source: &Path = (*admitted).as_ref();
-        let (mut stamp, mut newest, mut files) = (Stamp::new(), 0, 0);
+        let (mut stamp, mut newest, mut files) = (Stamp::begin(), 0, 0);
         nix_exec_store::fs::for_each_status(source, |path, status| {
-            stamp.add_file(path.as_os_str().as_bytes(), status);
+            stamp.add_file(path, status);
             newest = newest.max(status.st_mtime);
             files += 1;
         })?;

@@ -32,8 +32,8 @@ mod input;
 mod pinning;
 mod progress;
 mod registry;
-mod stamp;
 mod tree;
+mod unchanged;
 
 use std::path::Path;
 use std::time::Duration;
@@ -103,7 +103,8 @@ impl Fetcher {
     /// The same fetcher, which asks `gate` about each server and each file that it is sent to.
     #[doc(hidden)]
     pub fn behind(&self, gate: Gate) -> Self {
-        Self { http: self.http.behind(gate.clone()), gate, ..self.clone() }
+        let http = self.http.behind(gate.clone());
+        Self { http, cache: self.cache.behind(gate.clone()), gate, ..self.clone() }
     }
 
     /// The client that it downloads with.

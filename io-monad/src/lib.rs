@@ -30,6 +30,7 @@
 //! });
 //! assert_eq!(result.flatten().unwrap(), 42);
 //! ```
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod caught;
 mod effect;

@@ -65,7 +65,7 @@ impl Wanted {
                 "there is no <nixpkgs>, so '{}' is built with this machine's own programs",
                 script.invoked.display()
             ));
-            let host = host.get_or_insert_with(|| Host::find(&script.directives));
+            let host = host.get_or_insert_with(|| Host::find(ev, &script.directives));
             let built =
                 host.call(ev, &script.directives, function).and_then(|it| output_of(ev, it));
             built.map_err(|error| error.with_context(WITHOUT_NIXPKGS))?

@@ -17,16 +17,19 @@
 //! # Ok::<(), nix_exec_base::Error>(())
 //! ```
 
+#[cfg_attr(not(test), deny(clippy::disallowed_methods))]
 mod build;
 mod cache;
 mod directives;
 mod entry;
 mod locate;
+#[cfg_attr(not(test), deny(clippy::disallowed_methods))]
 mod packages;
 mod program;
 mod recipe;
 mod script;
 #[doc(hidden)]
+#[cfg_attr(not(test), deny(clippy::disallowed_methods))]
 pub mod shell;
 
 pub use cache::Cache;

@@ -79,5 +79,5 @@ pub use released::*;
 pub use {
     api::{Upkeep, Verification},
     build::unpack_channels_with,
-    format::signature::generate_key,
+    format::signature::{generate_key, is_signed_by_cache},
 };

@@ -19,7 +19,7 @@ fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
     let fixed = r#"outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" "secret";"#;
     let fetchurl =
         format!(r#"{fixed} builder = "builtin:fetchurl"; url = "file://${{toString home}}"#);
-    std::os::unix::fs::symlink("file", home.path().join("open/link")).unwrap();
+    std::os::unix::fs::symlink("../closed/file", home.path().join("open/link")).unwrap();
     for (attrs, flag) in [
         (fixed, "net "),
         ("__network = true;", "net"),
@@ -27,8 +27,9 @@ fn what_any_unbuilt_input_asks_of_the_host_must_be_granted() {
         (&format!(r#"{fixed} impureEnvVars = [ "HOME" ];"#), "env=HOME"),
         (r#"__buildSystemDeps = toString (home + "/closed");"#, "read=~/closed"),
         (&format!(r#"{fetchurl}/closed/file";"#), "read=~/closed/file"),
+        (&format!(r#"{fetchurl}/open/link";"#), "read=~/closed/file"),
         // The script could point it elsewhere while other things are built.
-        (&format!(r#"{fetchurl}/open/link";"#), "read "),
+        (r#"__buildSystemDeps = toString (home + "/open/file");"#, "read "),
     ] {
         let outer = derivation(&format!("input = {};", derivation(attrs)));
         for io in [

@@ -71,7 +71,10 @@ fn a_grant_is_of_a_program_and_not_of_its_name_or_its_streams() {
 fn a_program_has_only_the_granted_variables() {
     let (home, io) = (home(), r#"io.run { argv = [ "env" ]; env.OWN = "3"; }"#);
     let mut command = restricted(&home, &["run=env", "env=GIVEN"], io);
-    assert_eq!(command.env("GIVEN", "1").env("KEPT", "2").succeeds(), "GIVEN=1\nOWN=3\n");
+    let output = command.env("GIVEN", "1").env("KEPT", "2").succeeds();
+    let (others, temporary) = output.trim().split_once("TMPDIR=").unwrap();
+    assert_eq!(others, "GIVEN=1\nOWN=3\nPATH=/usr/local/bin:/usr/bin:/bin\n");
+    assert!(!std::path::Path::new(temporary).exists(), "{temporary} is left behind");
 }
 
 #[test]

@@ -1,14 +1,17 @@
 //! Sending closures to other stores, and asking what they have of them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use nix_exec_base::Cancel;
+use nix_exec_base::gate::{Gate, Reach};
+use nix_exec_base::{Cancel, Config};
 use nix_exec_evaluator::{Coercion, Error, Evaluator, Result, Value};
-use nix_exec_store::{PathInfo, StoreDir, StorePathSet, StoreUri, copy_closure, open_until};
+use nix_exec_store::{PathInfo, Store, StoreDir, StorePathSet, StoreUri, copy_closure, open_until};
 use serde::Serialize;
 
 use super::data::{Text, record};
 use super::derivations::{Build, Built};
+use super::files::make_directories;
 use super::permission::Need;
 use super::process::Program;
 use super::request::{Definition, Reply, Request, Services, define, functions};
@@ -55,15 +58,42 @@ fn address(ev: &Evaluator, effect: &str, store: Value) -> Result<String> {
     address.parse::<StoreUri>().failing_as(STORE).and(Ok(address))
 }
 
-/// A folder or a cache holds paths under whatever names we have for them.
-fn peer(address: &str, ours: &StoreDir) -> Result<StoreUri> {
-    let mut uri: StoreUri = address.parse().failing_as(STORE)?;
-    let is_folder =
-        uri.scheme == "local" && (!uri.location.is_empty() || uri.param("root").is_some());
-    if is_folder || matches!(uri.scheme.as_str(), "file" | "http" | "https") {
-        uri.params.entry("store".into()).or_insert_with(|| ours.to_string());
+/// Another store, which is yet to be opened.
+struct Peer {
+    uri: StoreUri,
+    config: Arc<Config>,
+    /// A store follows the links in its folder, so one that lies in a folder is used only confined.
+    gate: Gate,
+}
+
+impl Peer {
+    fn new(services: &Services, address: &str) -> Result<Self> {
+        let resources = &services.resources;
+        let mut uri: StoreUri = address.parse().failing_as(STORE)?;
+        let is_folder =
+            uri.scheme == "local" && (!uri.location.is_empty() || uri.param("root").is_some());
+        if is_folder || matches!(uri.scheme.as_str(), "file" | "http" | "https") {
+            // A folder or a cache holds paths under whatever names we have for them.
+            let ours = resources.dir()?;
+            uri.params.entry("store".into()).or_insert_with(|| ours.to_string());
+        }
+        let mut gate = Gate::default();
+        if resources.guard.is_on() && matches!(uri.scheme.as_str(), "local" | "file") {
+            resources.adopt_store()?;
+            gate = resources.guard.gate(resources.asking.borrow().clone());
+            // The kernel can grant only what exists. If this fails, the store says why.
+            _ = make_directories(&resources.guard, uri.location.as_ref());
+        }
+        Ok(Self { uri, config: resources.config().clone(), gate })
     }
-    Ok(uri)
+
+    fn with<T: Send>(
+        &self,
+        cancel: &Cancel,
+        work: impl FnOnce(&dyn Store) -> nix_exec_base::Result<T> + Send,
+    ) -> nix_exec_base::Result<T> {
+        self.gate.confined(Reach::Writing, || work(&*open_until(&self.uri, &self.config, cancel)?))
+    }
 }
 
 /// What it takes to use another store.
@@ -109,13 +139,17 @@ impl Request for CopyClosure {
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Built>> {
-        let (from, config) = (services.store()?, services.resources.config().clone());
-        let uri = peer(&self.to, from.dir())?;
+        let realiser = services.resources.realiser()?;
+        let peer = Peer::new(services, &self.to)?;
         let send = move |cancel: &Cancel| {
-            let (built, mut roots) = (self.build.realise(&from, cancel)?, StorePathSet::new());
+            let from = &*realiser.store;
+            let built = self.build.realise(&realiser, cancel)?;
+            let mut roots = StorePathSet::new();
             add_roots(from.dir(), &built, &mut roots)?;
-            let to = open_until(&uri, &config, cancel)?;
-            copy_closure(&*from, &*to, &roots, &config.log, cancel).and(Ok(built))
+            // Our store's files for this are opened now, since confined code could not do that.
+            from.add_temp_roots(&roots)?;
+            peer.with(cancel, |to| copy_closure(from, to, &roots, &peer.config.log, cancel))?;
+            Ok(built)
         };
         Ok(Reply::later(move |cancel| send(cancel).failing_as(STORE)))
     }
@@ -130,10 +164,9 @@ impl Request for QueryClosure {
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Self::Response>> {
-        let (ours, config) = (services.store()?, services.resources.config().clone());
-        let uri = self.store.map(|address| peer(&address, ours.dir())).transpose()?;
-        let query = move |cancel: &Cancel| {
-            let store = uri.map_or(Ok(ours), |uri| open_until(&uri, &config, cancel))?;
+        let ours = services.store()?;
+        let peer = self.store.map(|address| Peer::new(services, &address)).transpose()?;
+        let query = move |store: &dyn Store| {
             let dir = store.dir();
             let roots = self.paths.iter().map(|path| dir.split(path).map(|(object, _)| object));
             let roots = store.valid_paths(&roots.collect::<Result<_, _>>()?)?;
@@ -143,7 +176,13 @@ impl Request for QueryClosure {
             };
             store.closure(&roots).map(|infos| infos.into_iter().map(member).collect())
         };
-        Ok(Reply::later(move |cancel| query(cancel).failing_as(STORE)))
+        Ok(Reply::later(move |cancel| {
+            match peer {
+                Some(peer) => peer.with(cancel, query),
+                None => query(&*ours),
+            }
+            .failing_as(STORE)
+        }))
     }
 }
 

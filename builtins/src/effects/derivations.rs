@@ -1,10 +1,8 @@
 //! Effects on derivations: building them, and reading and writing their `.drv` files.
 
-use std::sync::Arc;
-
 use nix_exec_base::Cancel;
 use nix_exec_evaluator::{Coercion, Error, Result, Symbol, Value, View};
-use nix_exec_store::{Derivation, OutputsSpec, Store, StoreDir, Target};
+use nix_exec_store::{Derivation, OutputsSpec, StoreDir, Target};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
@@ -12,7 +10,7 @@ use super::data::{Text, responses};
 use super::permission::Need;
 use super::request::{Arguments, Definition, Reply, Request, Services, define, functions};
 use crate::pure::json::to_json;
-use crate::world::{ContextElement, IntoEval, STORE, World};
+use crate::world::{ContextElement, IntoEval, Realiser, STORE, World};
 
 pub(super) static EFFECTS: &[Definition] =
     &[define::<Build>(), define::<ShowDerivation>(), define::<AddDerivation>()];
@@ -108,11 +106,13 @@ impl Wanted {
 }
 
 impl Build {
-    pub fn realise(self, store: &Arc<dyn Store>, cancel: &Cancel) -> nix_exec_base::Result<Built> {
+    pub fn realise(self, realiser: &Realiser, cancel: &Cancel) -> nix_exec_base::Result<Built> {
+        let store = &realiser.store;
         let targets = self.wanted.iter().map(|wanted| wanted.target(store.dir()));
         let targets = targets.collect::<Result<Vec<_>, _>>()?;
         let needed: Vec<_> = targets.iter().flatten().cloned().collect();
-        let built = if needed.is_empty() { Vec::new() } else { store.realise(&needed, cancel)? };
+        let built =
+            if needed.is_empty() { Vec::new() } else { realiser.realise(&needed, cancel)? };
         let mut built = built.into_iter();
         let answer = |(wanted, target): (Wanted, Option<Target>)| {
             let outputs = target.and_then(|_| built.next()).unwrap_or_default().into_values();
@@ -134,13 +134,12 @@ impl Request for Build {
     type Response = Built;
 
     fn needs(&self) -> Vec<Need> {
-        let named = self.wanted.iter().filter(|it| !it.is_built);
-        named.map(|it| Need::BuildNamed(it.path.clone())).collect()
+        Vec::from_iter(self.wanted.iter().any(|wanted| !wanted.is_built).then(Need::build))
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Built>> {
-        let store = services.store()?;
-        Ok(Reply::later(move |cancel| self.realise(&store, cancel).failing_as(STORE)))
+        let realiser = services.resources.realiser()?;
+        Ok(Reply::later(move |cancel| self.realise(&realiser, cancel).failing_as(STORE)))
     }
 }
 

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nix_exec_evaluator::{Evaluator, Result};
+use nix_exec_store::StorePath;
 use nix_exec_store::fs::walk::{Visit, Walk};
-use nix_exec_store::{DerivingPath, StorePath, Target};
 use rustix::fs::FileType;
 use serde_json::Value as Json;
 
@@ -19,13 +19,10 @@ use crate::world::{Asking, Grant, IntoEval, Kind, Link, Permissions, os_path};
 pub(crate) enum Need {
     Read(Text, Link),
     Write(Text, Link),
-    /// To write in a folder by code that follows the links in it.
+    /// To write in a folder by confined code, which would otherwise only fail at a link in it.
     WriteThrough(Text),
     Run(Program),
     Load(Text),
-    Build(Vec<DerivingPath>),
-    /// To build a store path, or `DERIVATION^OUTPUT`.
-    BuildNamed(Text),
     Plain(Grant),
 }
 
@@ -37,6 +34,11 @@ impl Need {
 
     pub fn write(path: &Text) -> Self {
         Self::Write(path.clone(), Link::Follow)
+    }
+
+    /// To build or to substitute. The [`Realiser`](crate::world::Realiser) asks for the rest.
+    pub fn build() -> Self {
+        Self::Plain(Grant::whole(Kind::Build))
     }
 
     pub fn everything() -> Vec<Self> {
@@ -65,26 +67,10 @@ impl Need {
                 }
                 found => {
                     let path = found.unwrap_or_else(|| program.cwd.join(program.name.as_path()));
-                    let path = it.resolve(&it.absolute(&Text::of(path))?, Link::Follow)?;
-                    Ok(vec![Grant::program(&program.name, os_path(&path))])
+                    Ok(vec![it.grant_to_run(&program.name, &path)?])
                 }
             },
             Self::Load(path) => file(Kind::Dlopen, path, Link::Follow),
-            Self::Build(outputs) => it.grants_for_building(outputs),
-            Self::BuildNamed(name) => {
-                let dir = it.dir()?;
-                let named = dir.split(name).map(|(object, _)| object.into()).ok();
-                let named = named.or_else(|| match Target::parse(dir, &**name).ok()? {
-                    Target::Path(path) => Some(path.into()),
-                    Target::Outputs(derivation, _) if derivation.outputs.is_empty() => {
-                        Some(derivation)
-                    }
-                    Target::Outputs(derivation, _) => {
-                        Some(derivation.output(nix_exec_store::OutputName::OUT))
-                    }
-                });
-                it.grants_for_building(named.as_slice())
-            }
             Self::Plain(grant) => Ok(vec![grant.clone()]),
         }
     }

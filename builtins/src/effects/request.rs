@@ -129,7 +129,7 @@ impl Services {
         }
     }
 
-    pub(super) fn of(ev: &Evaluator) -> &Self {
+    pub fn of(ev: &Evaluator) -> &Self {
         ev.provided().expect("an evaluator with effects has their services")
     }
 
@@ -232,13 +232,13 @@ impl Request for Realise {
     type Response = Rewrites;
 
     fn needs(&self) -> Vec<Need> {
-        vec![Need::Build(self.outputs.clone())]
+        vec![Need::build()]
     }
 
     fn handle(self, services: &Services) -> Result<Reply<Rewrites>> {
-        let store = services.store()?;
+        let realiser = services.resources.realiser()?;
         Ok(Reply::later(move |cancel| {
-            Rewrites::build(&store, &self.outputs, cancel).failing_as(STORE)
+            Rewrites::build(&realiser, &self.outputs, cancel).failing_as(STORE)
         }))
     }
 }

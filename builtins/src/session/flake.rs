@@ -11,6 +11,7 @@ use nix_exec_fetchers::FlakeRef;
 use nix_exec_fetchers::flake::Locking;
 
 use super::{Exit, Setup, evaluate, run_script};
+use crate::effects::Services;
 use crate::impure::{flake, select};
 use crate::pure::arguments::{optional, required, text};
 use crate::pure::versions;
@@ -128,7 +129,9 @@ type Reader = fn(&Evaluator, Value) -> Result<Runnable>;
 pub(crate) fn find(ev: &Evaluator, reference: &FlakeRef, name: &[u8]) -> Result<Runnable> {
     let name = if name.is_empty() { b"default" } else { name };
     let steps = select::steps(name)?;
-    let flake = ev.force_attrs(flake::outputs(ev, reference, Asker::User, &Locking::Write)?)?;
+    // A replay changes no file.
+    let locking = if Services::of(ev).is_replaying { Locking::InMemory } else { Locking::Write };
+    let flake = ev.force_attrs(flake::outputs(ev, reference, Asker::User, &locking)?)?;
     let outputs = required(ev, flake, "outputs")?;
     let system = World::of(ev).settings().system();
     let places: [(&[&str], Reader); 4] = [

@@ -4,9 +4,12 @@ mod advice;
 mod apart;
 mod engine;
 mod flake;
+#[expect(clippy::disallowed_methods, reason = "a profile is only written")]
 mod profile;
+#[expect(clippy::disallowed_methods, reason = "nothing is remembered in the REPL")]
 mod repl;
 mod script;
+mod surroundings;
 #[cfg(test)]
 mod tests;
 
@@ -38,6 +41,7 @@ pub use flake::{run_flake, update_flake};
 use profile::Profile;
 pub use repl::Repl;
 pub use script::run_script;
+pub use surroundings::Surroundings;
 
 /// How to evaluate.
 #[derive(Clone)]
@@ -252,6 +256,7 @@ fn effect_layers(
     Ok(layers)
 }
 
+#[expect(clippy::disallowed_methods, reason = "stressing the collector changes no result")]
 fn options(config: &Config, observed: Observed) -> nix_exec_base::Result<Options> {
     let settings = &config.settings;
     config.check(Stage::Evaluate)?;
@@ -282,6 +287,12 @@ impl Session {
     /// The store, which is opened when first used.
     pub fn store(&self) -> &BatchedStore {
         &self.resources.store
+    }
+
+    /// The machine, for what a result depends on that is no part of any expression. A remembered result
+    /// is used only while these answers stay the same.
+    pub fn surroundings(&self) -> Surroundings<'_> {
+        Surroundings(&*self.resources.machine)
     }
 
     /// What runs IO values.

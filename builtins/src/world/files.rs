@@ -12,6 +12,10 @@ use super::{Access, Kind, Link, Listing, SystemResult, World, is_absence, os_pat
 
 impl World {
     /// Up to `limit` bytes of a file. If it is a link that is to be kept, the error is `ELOOP`.
+    #[expect(
+        clippy::disallowed_methods,
+        reason = "only under a restriction, where nothing is remembered"
+    )]
     pub fn read(&self, path: &[u8], last: Link, limit: u64) -> Result<io::Result<Vec<u8>>> {
         if let Some(text) = shipped::text(path) {
             return Ok(Ok(text.into()));

@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
+use nix_exec_base::ErrorKind;
 use nix_exec_evaluator::{Error, Evaluator, Result};
 use nix_exec_fetchers::flake::write_lock_file;
 use nix_exec_fetchers::{FlakeRef, Registry};
@@ -30,6 +31,8 @@ impl World {
             ))));
         }
         let mut registry = Registry::default();
+        self.note_variables(&["NIX_CONFIG_HOME", "XDG_CONFIG_HOME", "HOME", "NIX_CONF_DIR"]);
+        #[expect(clippy::disallowed_methods, reason = "its variables have just been noted")]
         for file in Registry::files() {
             self.read_registry(&mut registry, &self.absolute(file.as_os_str().as_bytes())?)?;
         }
@@ -59,16 +62,39 @@ impl World {
         Ok(registry.resolve(reference).and_then(|found| found).map_err(Error::wrapping))
     }
 
+    /// Lets the recorder hear the variables that other code is about to read.
+    fn note_variables(&self, names: &[&str]) {
+        names.iter().for_each(|name| _ = self.resources.machine.variable(name.as_ref()));
+    }
+
     fn read_registry(&self, registry: &mut Registry, path: &[u8]) -> Result<()> {
-        let added = self.flake_file(path)?.map_or(Ok(()), |text| registry.add(&text));
+        let added = self.flake_file(path, Link::Follow)?.map_or(Ok(()), |text| registry.add(&text));
         let doing = || format!("reading the flake registry '{}'", path.as_bstr());
         added.map_err(|error| error.context(doing())).into_eval()
     }
 
-    /// The contents of a registry or of a lock file outside the store, if it is there.
-    pub fn flake_file(&self, path: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// The contents of a lock file outside the store, if it is there. That is part of its flake, but
+    /// a file that it links to needs a grant.
+    pub fn lock_file(&self, path: &[u8]) -> Result<Option<Vec<u8>>> {
+        let resources = &self.resources;
+        if !resources.guard.is_on() {
+            return self.flake_file(path, Link::Follow);
+        }
+        let real = resources.resolve(path, Link::Follow)?;
+        if real != resources.resolve(path, Link::Keep)? {
+            let gate = resources.guard.gate(resources.asking.borrow().clone());
+            match gate.read(os_path(&real), Link::Keep) {
+                Err(error) if error.kind() == ErrorKind::Refused => return Err(error).into_eval(),
+                _ => {}
+            }
+        }
+        self.flake_file(&real, Link::Keep)
+    }
+
+    /// The contents of a registry or of a lock file, if it is there.
+    fn flake_file(&self, path: &[u8], last: Link) -> Result<Option<Vec<u8>>> {
         let it = self.admit(Access::FlakeFile(path))?;
-        match it.access(path, Link::Follow, |real| it.machine.read(real, Link::Follow, u64::MAX))? {
+        match it.access(path, last, |real| it.machine.read(real, last, u64::MAX))? {
             Err(error) if is_absence(&error) => Ok(None),
             contents => contents.map(Some).evaluating("reading", os_path(path)),
         }
@@ -94,6 +120,12 @@ impl World {
         in_git: bool,
     ) -> Result<nix_exec_base::Result<()>> {
         let log = &self.admit(Access::NewLock(folder))?.config().log;
-        Ok(write_lock_file(folder, text, in_git, log))
+        // git would run whatever programs the repository's settings name.
+        let is_restricted = self.resources.guard.is_on();
+        let written = write_lock_file(folder, text, in_git && !is_restricted, log);
+        if written.is_ok() && in_git && is_restricted {
+            log.warn("a restricted run does not tell git of 'flake.lock'; run 'git add' on it");
+        }
+        Ok(written)
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use bstr::ByteSlice;
-use nix_exec_base::settings::{Settings, state_dir, xdg_home};
+use nix_exec_base::settings::Settings;
 use nix_exec_evaluator::{Error, ErrorKind, Result};
 
 use super::{Access, IntoEval, Link, Machine, ThisMachine, World};
@@ -72,13 +72,18 @@ fn chosen(machine: &dyn Machine, arguments: &[OsString], settings: &Settings) ->
 
 /// The entries that come after those.
 fn channels(machine: &dyn Machine, settings: &Settings) -> nix_exec_base::Result<Vec<LookupEntry>> {
+    let folder_in = |name: &str| {
+        machine.variable(name.as_ref()).filter(|value| !value.is_empty()).map(PathBuf::from)
+    };
     let own = match settings.use_xdg_base_directories()? {
-        true => xdg_home("XDG_STATE_HOME", ".local/state")
-            .ok()
+        true => folder_in("XDG_STATE_HOME")
+            .filter(|state| state.is_absolute())
+            .or_else(|| Some(machine.home()?.join(".local/state")))
             .map(|state| state.join("nix/defexpr/channels")),
         false => machine.home().map(|home| home.join(".nix-defexpr/channels")),
     };
-    let roots = state_dir().join("profiles/per-user/root/channels");
+    let state = folder_in("NIX_STATE_DIR").unwrap_or_else(|| "/nix/var/nix".into());
+    let roots = state.join("profiles/per-user/root/channels");
     let channels = [("", own.unwrap_or_default()), ("nixpkgs", roots.join("nixpkgs")), ("", roots)];
     let entry = |(prefix, place): (&str, PathBuf)| LookupEntry {
         prefix: prefix.into(),

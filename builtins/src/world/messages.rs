@@ -38,6 +38,7 @@ pub(crate) fn complain(text: &[u8]) {
     _ = std::io::stderr().write_all(&plain_unless_terminal(text));
 }
 
+#[expect(clippy::disallowed_methods, reason = "messages are remembered with their colours")]
 pub(crate) fn wants_color() -> bool {
     let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
     let is_dumb = std::env::var_os("TERM").is_none_or(|term| term == "dumb");

@@ -7,6 +7,10 @@
 mod compiled;
 mod confinement;
 mod context;
+#[expect(
+    clippy::disallowed_methods,
+    reason = "each entry is checked against what it was made from"
+)]
 mod disk_cache;
 mod environment;
 mod errors;
@@ -17,12 +21,15 @@ mod jobs;
 mod layer;
 mod locate;
 mod lookup_path;
+#[expect(clippy::disallowed_methods, reason = "the recorder wraps this, and hears all its answers")]
 mod machine;
 #[cfg(test)]
 pub(crate) mod memory;
 mod messages;
+#[expect(clippy::disallowed_methods, reason = "nothing is remembered under a restriction")]
 mod permissions;
 mod plain;
+#[expect(clippy::disallowed_methods, reason = "this is the recorder")]
 mod remembering;
 mod resources;
 pub(crate) mod shipped;
@@ -57,7 +64,7 @@ pub(crate) use machine::{Listing, Machine, ThisMachine};
 pub(crate) use messages::{complain, plain_unless_terminal, wants_color};
 pub(crate) use nix_exec_base::links::LastLink as Link;
 pub use permissions::Permissions;
-pub(crate) use permissions::{Asking, Fence, Grant, Guard, Kind, Pinned, Restriction};
+pub(crate) use permissions::{Asking, Fence, Grant, Guard, Kind, Pinned, Realiser, Restriction};
 pub(crate) use plain::Plain;
 pub(crate) use remembering::SourceHashes;
 pub(crate) use resources::Resources;

@@ -56,6 +56,7 @@ impl Resources {
         self.store.dir().into_eval()
     }
 
+    #[expect(clippy::disallowed_methods, reason = "where the cache lies changes no result")]
     pub fn fetcher(&self) -> Result<Fetcher> {
         let gate = self.guard.gate(self.asking.borrow().clone());
         if let Some(fetcher) = self.fetcher.get() {

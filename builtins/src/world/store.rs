@@ -1,7 +1,6 @@
 //! The store: what is in it, adding to it, and building.
 
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
 
 use bstr::ByteSlice;
 use nix_exec_base::{Cancel, Context as _};
@@ -15,7 +14,8 @@ use nix_exec_store::{
 
 use super::layer::Given;
 use super::{
-    Access, ContextElement, Failed, IntoEval, Kind, Link, Resources, Rewrites, World, must_exist,
+    Access, ContextElement, Failed, IntoEval, Kind, Link, Realiser, Resources, Rewrites, World,
+    must_exist,
 };
 
 /// Is told of each entry of a tree by the path that programs know, and says whether it is kept.
@@ -125,6 +125,10 @@ impl World {
         } else {
             path.to_vec()
         };
+        #[expect(
+            clippy::disallowed_methods,
+            reason = "`resolve` has noted the links, and a failure is final"
+        )]
         let found = it.access(&named, last, |real| match last {
             Link::Follow => real.canonicalize(),
             Link::Keep => real.symlink_metadata().map(|_| real.to_owned()),
@@ -152,9 +156,9 @@ impl World {
         if outputs.is_empty() {
             return Ok(Rewrites::default());
         }
-        let store = self.admit(Access::Build(&outputs))?.store.store().into_eval()?.clone();
+        let realiser = self.admit(Access::Build(&outputs))?.realiser()?;
         let (rewrites, paths) =
-            self.blocking(ev, move |cancel| build(&*store, &outputs, cancel).into_eval())?;
+            self.blocking(ev, move |cancel| build(&realiser, &outputs, cancel).into_eval())?;
         paths.iter().try_for_each(|path| self.note(Given::Output(path)))?;
         Ok(rewrites)
     }
@@ -193,25 +197,25 @@ impl Resources {
 
 impl Rewrites {
     /// Builds `outputs`, and says where those that float have landed.
-    pub fn build(
-        store: &Arc<dyn Store>,
+    pub(crate) fn build(
+        realiser: &Realiser,
         outputs: &[DerivingPath],
         cancel: &Cancel,
     ) -> nix_exec_base::Result<Self> {
-        build(&**store, outputs, cancel).map(|(rewrites, _)| rewrites)
+        build(realiser, outputs, cancel).map(|(rewrites, _)| rewrites)
     }
 }
 
 /// As [`Rewrites::build`], with the paths of all the outputs.
 fn build(
-    store: &dyn Store,
+    realiser: &Realiser,
     outputs: &[DerivingPath],
     cancel: &Cancel,
 ) -> nix_exec_base::Result<(Rewrites, Vec<StorePath>)> {
     let targets: Vec<Target> = outputs.iter().cloned().map(Target::from).collect();
-    let built = store.realise(&targets, cancel)?;
+    let built = realiser.realise(&targets, cancel)?;
     let rewrites = outputs.iter().zip(&built).filter_map(|(output, paths)| {
-        Some((output.placeholder()?, store.dir().print(paths.values().next()?)))
+        Some((output.placeholder()?, realiser.store.dir().print(paths.values().next()?)))
     });
     let rewrites = Rewrites(rewrites.collect());
     Ok((rewrites, built.into_iter().flat_map(|paths| paths.into_values()).collect()))

@@ -13,7 +13,7 @@ use gix::filter::plumbing::pipeline::convert::ToWorktreeOutcome;
 use gix::glob::pattern::Case;
 
 use super::Explain;
-use super::local::explain_missing;
+use super::local::{default_attribute_file, explain_missing};
 use crate::Result;
 use crate::tree::{Extent, Folder, Node, Spool};
 
@@ -49,9 +49,7 @@ pub(super) struct WorktreeRules {
 impl WorktreeRules {
     pub fn read(repository: &gix::Repository, index: &gix::index::State) -> Result<Self> {
         let user = repository.config_snapshot().trusted_path("core.attributesFile").explain()?;
-        let user = user.or_else(|| {
-            gix::path::env::xdg_config("attributes", &mut |name| std::env::var_os(name))
-        });
+        let user = user.or_else(default_attribute_file);
         // As for git, a file that cannot be read has no rules.
         let [user, info] = [user, Some(repository.common_dir().join("info/attributes"))]
             .map(|path| path.and_then(|path| std::fs::read(path).ok()).unwrap_or_default().into());

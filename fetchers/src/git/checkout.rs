@@ -11,7 +11,9 @@ use super::attributes::Export;
 use super::export::Exporter;
 use super::location::Location;
 use super::mirror::{self, History, Mirror};
-use super::{find_abbreviated, find_commit, no_such_revision, open_local, resolve_local};
+use super::{
+    Repository, find_abbreviated, find_commit, no_such_revision, open_local, resolve_local,
+};
 use crate::cache::{self, Cache, Key};
 use crate::{Fetcher, Result};
 
@@ -38,7 +40,7 @@ impl Fetcher {
 
     fn checkout_inner(&self, request: Checkout<'_>) -> Result<PathBuf> {
         let Checkout { rev, submodules, .. } = request;
-        let cache = Cache::new(&std::path::absolute(request.cache_dir)?);
+        let cache = Cache::new(&std::path::absolute(request.cache_dir)?).behind(self.gate.clone());
         let at = Location::parse(request.url)?.admitted(&self.gate)?;
         let entry =
             |id: ObjectId| cache.checkout(&Key::new((at.as_bytes(), id.as_bytes(), submodules)));
@@ -47,10 +49,10 @@ impl Fetcher {
             return Ok(entry.join(at.folder_name()));
         }
 
-        let (repository, id) = match (&at, full_id) {
+        let (mut repository, id) = match (&at, full_id) {
             (Location::Local(path), _) => {
-                let repository = open_local(path)?;
-                let id = resolve_local(&repository, rev)?;
+                let mut repository = open_local(path, &self.gate)?;
+                let id = repository.with(|repository| resolve_local(repository, rev))?;
                 (repository, id)
             }
             (Location::Remote(url), Some(id)) => {
@@ -58,19 +60,28 @@ impl Fetcher {
             }
             (Location::Remote(url), None) => self.resolve_remote(&cache, url, rev)?,
         };
-        let id = find_commit(&repository, id)?.id;
-        let entry = entry(id);
-        let _lock = (!entry.exists()).then(|| cache::lock(self, &entry)).transpose()?;
-        if !entry.exists() {
+        let id = repository.with(|repository| Ok(find_commit(repository, id)?.id))?;
+        let mut tree = None;
+        loop {
+            let place = entry(id);
+            let _lock = (!place.exists()).then(|| cache::lock(self, &place)).transpose()?;
+            if place.exists() {
+                return Ok(place.join(at.folder_name()));
+            }
             let exporter =
                 Exporter { fetcher: self, cache: &cache, export: Export::Archive, submodules };
-            let tree = exporter.tree(&repository, &at, id)?;
-            cache::publish(&entry, |partial| {
-                fs::create_dir(partial).at("creating", partial)?;
-                tree.check_out(&partial.join(at.folder_name()))
-            })?;
+            let tree = match &mut tree {
+                Some(tree) => tree,
+                none => none.insert(exporter.tree(&mut repository, &at, id)?),
+            };
+            // If the user has granted more for a submodule, the checkout belongs under another key.
+            if place == entry(id) {
+                cache::publish(&place, |partial| {
+                    fs::create_dir(partial).at("creating", partial)?;
+                    tree.check_out(&partial.join(at.folder_name()))
+                })?;
+            }
         }
-        Ok(entry.join(at.folder_name()))
     }
 
     /// Asks the server what a name stands for now. Without a server, a tag or the start of a
@@ -80,7 +91,7 @@ impl Fetcher {
         cache: &Cache,
         url: &str,
         name: &str,
-    ) -> Result<(gix::Repository, ObjectId)> {
+    ) -> Result<(Repository, ObjectId)> {
         let names = mirror::candidates(name, ["tags", "heads"])?;
         let mirror = Mirror::open(self, cache, url, History::Shallow)?;
         let unreachable = match mirror.fetch_ref(&names) {
@@ -95,6 +106,8 @@ impl Fetcher {
                     ));
                     return Ok((mirror.into_repository(), tag.id()));
                 }
+                // What the mirror has may have come through a redirect that is not granted.
+                _ if self.gate.scope().is_some() => return Err(error),
                 _ => Some(error),
             },
         };

@@ -12,7 +12,7 @@ use super::attributes::{self, Export, Source};
 use super::local::explain_missing;
 use super::location::Location;
 use super::mirror::{History, Mirror};
-use super::{Explain, find_commit, open_local};
+use super::{Explain, Repository, find_commit, open_local};
 use crate::cache::Cache;
 use crate::progress::Progress;
 use crate::tree::{self, Folder, Node, Spool, Tree};
@@ -32,8 +32,14 @@ struct Gitlink {
     commit: ObjectId,
 }
 
+/// A submodule that `.gitmodules` declares and that is exported.
+struct Submodule {
+    link: Gitlink,
+    url: BString,
+}
+
 impl Exporter<'_> {
-    pub fn tree(&self, repository: &gix::Repository, at: &Location, id: ObjectId) -> Result<Tree> {
+    pub fn tree(&self, repository: &mut Repository, at: &Location, id: ObjectId) -> Result<Tree> {
         let mut spool = Spool::new()?;
         let root = self.commit(repository, at, id, &mut spool, 0)?;
         spool.finish(Node::Folder(root))
@@ -41,17 +47,37 @@ impl Exporter<'_> {
 
     fn commit(
         &self,
-        repository: &gix::Repository,
+        repository: &mut Repository,
         at: &Location,
         id: ObjectId,
         spool: &mut Spool,
         depth: usize,
     ) -> Result<Folder> {
-        let commit = find_commit(repository, id)?;
         let progress = self.fetcher.progress(format!("reading '{at}'"));
-        let mut reader = Reader { repository, spool, progress, gitlinks: Vec::new() };
+        let (mut root, submodules) = repository.with(|repository| {
+            self.own_files(Reader { repository, spool, progress, gitlinks: Vec::new() }, id, depth)
+        })?;
+        for Submodule { link: Gitlink { path, commit }, url } in submodules {
+            let depth = depth + tree::components(&path).count();
+            let folder = self
+                .open_submodule(repository, at, path.as_ref(), &url, commit)
+                .and_then(|(mut inner, at)| self.commit(&mut inner, &at, commit, spool, depth))
+                .context(|| format!("in the submodule '{path}'"))?;
+            tree::mount(&mut root, &path, folder);
+        }
+        Ok(root)
+    }
+
+    /// Reads a commit, and returns the submodules that are yet to be filled in.
+    fn own_files(
+        &self,
+        mut reader: Reader,
+        id: ObjectId,
+        depth: usize,
+    ) -> Result<(Folder, Vec<Submodule>)> {
+        let commit = find_commit(reader.repository, id)?;
         let mut root = reader.folder(commit.tree_id().explain()?.detach(), b"".into(), depth)?;
-        let Reader { gitlinks, .. } = reader;
+        let Reader { gitlinks, spool, .. } = reader;
         let urls = match tree::lookup(&root, b".gitmodules") {
             Some(Node::File { contents, .. }) if self.submodules => {
                 submodule_urls(&spool.read(*contents)?)?
@@ -59,54 +85,53 @@ impl Exporter<'_> {
             _ => Vec::new(),
         };
         attributes::apply(self.export, Source::Commit(&commit), &mut root, spool)?;
-
-        for Gitlink { path, commit } in gitlinks {
-            let declared =
-                urls.iter().find(|(own, _)| tree::components(own).eq(tree::components(&path)));
-            let (Some((_, url)), Some(_)) = (declared, tree::lookup(&root, &path)) else {
-                continue;
-            };
-            let depth = depth + tree::components(&path).count();
-            let folder = self
-                .open_submodule(repository, at, path.as_ref(), url, commit)
-                .and_then(|(repository, at)| self.commit(&repository, &at, commit, spool, depth))
-                .context(|| format!("in the submodule '{path}'"))?;
-            tree::mount(&mut root, &path, folder);
-        }
-        Ok(root)
+        let declared = |link: Gitlink| {
+            tree::lookup(&root, &link.path)?;
+            let is_it = |path: &[u8]| tree::components(path).eq(tree::components(&link.path));
+            let (_, url) = urls.iter().find(|(path, _)| is_it(path))?;
+            Some(Submodule { link, url: url.clone() })
+        };
+        let submodules = gitlinks.into_iter().filter_map(declared).collect();
+        Ok((root, submodules))
     }
 
     fn open_submodule(
         &self,
-        parent: &gix::Repository,
+        parent: &mut Repository,
         parent_at: &Location,
         path: &BStr,
         url: &[u8],
         commit: ObjectId,
-    ) -> Result<(gix::Repository, Location)> {
-        if let Some(folder) = parent.workdir().map(|root| root.join(OsStr::from_bytes(path)))
-            && let Ok(repository) = open_local(&folder)
-            && repository.has_object(commit)
-        {
-            return Ok((repository, Location::Local(folder).admitted(&self.fetcher.gate)?));
+    ) -> Result<(Repository, Location)> {
+        let gate = &self.fetcher.gate;
+        let (checked_out, origin) = parent.with(|parent| {
+            let folder = parent.workdir().map(|root| root.join(OsStr::from_bytes(path)));
+            Ok((folder, parent.config_snapshot().string("remote.origin.url")))
+        })?;
+        if let Some(folder) = checked_out.filter(|folder| folder.symlink_metadata().is_ok()) {
+            let at = Location::Local(folder.clone()).admitted(gate)?;
+            if let Ok(mut repository) = open_local(&folder, gate)
+                && repository.with(|repository| Ok(repository.has_object(commit)))?
+            {
+                return Ok((repository, at));
+            }
         }
         // A clone's submodules lie beside its origin; a mirror has none.
-        let origin = match parent_at {
-            Location::Local(_) => parent.config_snapshot().string("remote.origin.url"),
-            Location::Remote(_) => None,
-        };
+        let origin = origin.filter(|_| matches!(parent_at, Location::Local(_)));
         let base = origin.map_or_else(|| Ok(parent_at.clone()), |url| Location::parse(&url))?;
-        let at = base.join(url)?.admitted(&self.fetcher.gate)?;
+        let at = base.join(url)?;
         let repository = match (&at, parent_at) {
-            (Location::Remote(url), _) => {
-                Mirror::with_commit(self.fetcher, self.cache, url, History::Shallow, commit)
-                    .context(|| format!("fetching '{at}'"))?
-            }
-            (Location::Local(path), Location::Local(_)) => open_local(path)?,
             (Location::Local(_), Location::Remote(_)) => {
                 let why = "a remote repository may not take a submodule from this machine";
                 return Err(Error::new(format!("refusing to read '{at}': {why}")));
             }
+            _ => match at.clone().admitted(gate)? {
+                Location::Local(path) => open_local(&path, gate)?,
+                Location::Remote(url) => {
+                    Mirror::with_commit(self.fetcher, self.cache, &url, History::Shallow, commit)
+                        .context(|| format!("fetching '{at}'"))?
+                }
+            },
         };
         Ok((repository, at))
     }

@@ -5,10 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use gix::ObjectId;
+use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::{CaMethod, Hash, Store};
 use serde::{Deserialize, Serialize};
 
 use super::attributes::Export;
+use super::confined::Confined;
 use super::export::Exporter;
 use super::location::Location;
 use super::mirror::{self, History, Mirror};
@@ -16,8 +18,7 @@ use super::worktree::Worktree;
 use super::{Explain, find_commit, no_such_revision, open_local, resolve_local};
 use crate::cache::{Key, sri};
 use crate::input::Git;
-use crate::stamp::Stamp;
-use crate::tree::{Node, Spool, Tree};
+use crate::tree::{Node, Spool};
 use crate::{Error, Fetched, Fetcher, Input, Result, Rev};
 
 /// What was worked out about a commit.
@@ -66,9 +67,8 @@ impl Fetcher {
             (None, Location::Local(path)) if reference.is_none() && path.join(".git").exists() => {
                 return job.worktree(path);
             }
-            (None, Location::Local(path)) => {
-                resolve_local(&open_local(path)?, reference.unwrap_or("HEAD"))?
-            }
+            (None, Location::Local(path)) => open_local(path, &self.gate)?
+                .with(|repository| resolve_local(repository, reference.unwrap_or("HEAD")))?,
             (None, Location::Remote(url)) => {
                 job.resolve(url, reference.unwrap_or("HEAD"), on(git.all_refs))?
             }
@@ -85,7 +85,8 @@ impl Fetcher {
     ) -> Result<Option<String>> {
         let (branch, is_worktree) = match git.location(store)?.admitted(&self.gate)? {
             Location::Local(path) => {
-                let branch = open_local(&path)?.head_name().explain()?;
+                let branch = open_local(&path, &self.gate)?
+                    .with(|repository| repository.head_name().explain())?;
                 let is_worktree = input.pins.rev.is_none() && path.join(".git").exists();
                 (branch.map(|name| name.as_bstr().to_string()), is_worktree)
             }
@@ -136,50 +137,86 @@ impl Job<'_> {
     }
 
     fn commit(&self, id: ObjectId) -> Result<Fetched> {
-        let Self { fetcher, at, history, submodules, .. } = self;
-        self.summarised("commit", id, || {
-            let repository = match at {
-                Location::Local(path) => open_local(path)?,
-                Location::Remote(url) => {
-                    Mirror::with_commit(fetcher, &fetcher.cache, url, *history, id)?
-                }
-            };
-            if *history == History::Full && repository.is_shallow().explain()? {
+        let Self { fetcher: Fetcher { cache, .. }, store, name, .. } = *self;
+        let options = (self.history, self.submodules, self.export_ignore);
+        let key = Key::new(("commit", self.at.as_bytes(), id.as_bytes(), options));
+        let summary = match cache.recall::<Summary>(&key) {
+            Some(known) if Fetched::find(store, name, known.nar_hash)?.is_some() => known,
+            _ => self.add_commit(id).inspect(|summary| cache.remember(&key, summary))?,
+        };
+        Ok(Fetched {
+            rev: Some(Rev(id)),
+            rev_count: summary.rev_count,
+            last_modified: Some(summary.last_modified),
+            ..Fetched::new(store, name, summary.nar_hash)?
+        })
+    }
+
+    fn add_commit(&self, id: ObjectId) -> Result<Summary> {
+        let Self { fetcher, ref at, history, submodules, .. } = *self;
+        let mut repository = match at {
+            Location::Local(path) => open_local(path, &fetcher.gate)?,
+            Location::Remote(url) => {
+                Mirror::with_commit(fetcher, &fetcher.cache, url, history, id)?
+            }
+        };
+        let (is_tag, has_worktree) = repository.with(|repository| {
+            if history == History::Full && repository.is_shallow().explain()? {
                 return Err(Error::new(format!(
                     "'{at}' is a shallow Git repository, but shallow repositories are only \
                      allowed when `shallow = true;` is specified"
                 )));
             }
-            // Nix finds no attributes through an annotated tag, and the store path must be Nix's.
-            let is_tag =
-                repository.find_header(id).is_ok_and(|it| it.kind() == gix::objs::Kind::Tag);
-            let has_worktree = repository.workdir().is_some();
-            let export =
-                if is_tag && !has_worktree { Export::Raw } else { self.export(has_worktree) };
-            let exporter =
-                Exporter { fetcher, cache: &fetcher.cache, export, submodules: *submodules };
-            let tree = exporter.tree(&repository, at, id)?;
-            self.summarise(&tree, &repository, id, *history == History::Full)
+            let kind = repository.find_header(id).map(|header| header.kind());
+            Ok((matches!(kind, Ok(gix::objs::Kind::Tag)), repository.workdir().is_some()))
+        })?;
+        // Nix finds no attributes through an annotated tag, and the store path must be Nix's.
+        let export = if is_tag && !has_worktree { Export::Raw } else { self.export(has_worktree) };
+        let exporter = Exporter { fetcher, cache: &fetcher.cache, export, submodules };
+        let tree = exporter.tree(&mut repository, at, id)?;
+        let nar_hash = tree.add_to(self.store, self.name, CaMethod::Nar)?;
+        repository.with(|repository| {
+            let count = (history == History::Full).then(|| self.count_commits(repository, id));
+            let last_modified = commit_time(repository, id)?;
+            Ok(Summary { nar_hash, last_modified, rev_count: count.transpose()? })
         })
     }
 
     fn worktree(&self, path: &Path) -> Result<Fetched> {
-        let Fetcher { settings, log, cache, .. } = self.fetcher;
-        let mut stamp = Stamp::new();
-        let worktree = Worktree::scan(path, self.submodules, cache)?;
-        let read = || {
-            let (mut spool, title) = (Spool::new()?, format!("reading '{}'", self.at));
+        let Fetcher { cache, gate, .. } = self.fetcher;
+        let mut stamp = Stamp::begin();
+        let mut confined = Worktree::open(path, self.submodules, cache, gate)?;
+        let (head, is_dirty, time) = confined.with(|worktree| {
+            self.report_state(worktree)?;
+            worktree.add_to(&mut stamp);
+            let time = worktree.head.map(|head| commit_time(&worktree.repository, head));
+            Ok((worktree.head, worktree.dirty, time.transpose()?))
+        })?;
+        let key = Key::new(("changed", self.at.as_bytes(), self.submodules, self.export_ignore));
+        let hash = self.fetcher.copy_if_changed((self.store, self.name), &key, stamp, || {
+            let mut spool = Spool::new()?;
+            let mut progress = self.fetcher.progress(format!("reading '{}'", self.at));
+            let export = self.export(true);
             let root =
-                worktree.read(self.export(true), &mut spool, &mut self.fetcher.progress(title))?;
-            spool.finish(Node::Folder(root))
-        };
-        if let (Some(head), false) = (worktree.head, worktree.dirty) {
-            let kind = format!("worktree {}", worktree.fingerprint.to_nix32());
-            return self.summarised(&kind, head, || {
-                self.summarise(&read()?, &worktree.repository, head, true)
-            });
-        }
-        if worktree.sparse {
+                confined.with(|worktree| worktree.read(export, &mut spool, &mut progress))?;
+            spool.finish(Node::Folder(root))?.add_to(self.store, self.name, CaMethod::Nar)
+        })?;
+        let last_modified = Some(time.unwrap_or(0));
+        let fetched = Fetched { last_modified, ..Fetched::new(self.store, self.name, hash)? };
+        Ok(match (head, is_dirty) {
+            (_, true) => Fetched { dirty_rev: head.map(Rev), ..fetched },
+            (None, false) => Fetched { rev: Some(Rev::NULL), rev_count: Some(0), ..fetched },
+            (Some(head), false) => {
+                let rev_count = Some(self.remembered_count(&mut confined, head)?);
+                Fetched { rev: Some(Rev(head)), rev_count, ..fetched }
+            }
+        })
+    }
+
+    /// Warns of a working tree that is not its head commit, or refuses it.
+    fn report_state(&self, worktree: &Worktree) -> Result<()> {
+        let Fetcher { settings, log, .. } = self.fetcher;
+        if worktree.sparse && (worktree.dirty || worktree.head.is_none()) {
             log.warn(format!(
                 "'{}' is a sparse checkout, so files are left out; name a 'rev' or a 'ref' for all",
                 self.at
@@ -190,65 +227,32 @@ impl Job<'_> {
         } else if worktree.dirty && settings.warn_dirty {
             log.warn_once(format!("Git tree '{}' is dirty", self.at));
         }
-        let time = worktree.head.map(|head| commit_time(&worktree.repository, head)).transpose()?;
-        worktree.add_to(&mut stamp);
-        let key = Key::new(("changed", self.at.as_bytes(), self.submodules, self.export_ignore));
-        let hash = self.fetcher.copy_if_changed((self.store, self.name), &key, stamp, || {
-            read()?.add_to(self.store, self.name, CaMethod::Nar)
-        })?;
-        Ok(Fetched {
-            rev: (!worktree.dirty).then_some(Rev::NULL),
-            rev_count: (!worktree.dirty).then_some(0),
-            dirty_rev: worktree.head.map(Rev),
-            last_modified: Some(time.unwrap_or(0)),
-            ..Fetched::new(self.store, self.name, hash)?
-        })
+        Ok(())
     }
 
     fn export(&self, has_worktree: bool) -> Export {
         if self.export_ignore { Export::Ignore { has_worktree } } else { Export::Raw }
     }
 
-    /// Calls `work` unless an earlier one of this `kind` left its tree in the store.
-    fn summarised(
-        &self,
-        kind: &str,
-        id: ObjectId,
-        work: impl FnOnce() -> Result<Summary>,
-    ) -> Result<Fetched> {
-        let Self { fetcher: Fetcher { cache, .. }, store, name, .. } = *self;
-        let options = (self.history, self.submodules, self.export_ignore);
-        let key = Key::new((kind, self.at.as_bytes(), id.as_bytes(), options));
-        let summary = match cache.recall::<Summary>(&key) {
-            Some(known) if Fetched::find(store, name, known.nar_hash)?.is_some() => known,
-            _ => work().inspect(|summary| cache.remember(&key, summary))?,
-        };
-        Ok(Fetched {
-            rev: Some(Rev(id)),
-            rev_count: summary.rev_count,
-            last_modified: Some(summary.last_modified),
-            ..Fetched::new(store, name, summary.nar_hash)?
-        })
+    /// Counts the commits up to `head`. Only a shallow clone's number can change.
+    fn remembered_count(&self, worktree: &mut Confined<Worktree>, head: ObjectId) -> Result<u64> {
+        let key = Key::new(("count", self.at.as_bytes(), head.as_bytes()));
+        let is_shallow = worktree.with(|worktree| worktree.repository.is_shallow().explain())?;
+        if !is_shallow && let Some(count) = self.fetcher.cache.recall(&key) {
+            return Ok(count);
+        }
+        let count = worktree.with(|worktree| self.count_commits(&worktree.repository, head))?;
+        if !is_shallow {
+            self.fetcher.cache.remember(&key, &count);
+        }
+        Ok(count)
     }
 
-    fn summarise(
-        &self,
-        tree: &Tree,
-        repository: &gix::Repository,
-        id: ObjectId,
-        count: bool,
-    ) -> Result<Summary> {
-        let count_commits = || {
-            let mut commits = find_commit(repository, id)?.ancestors().all().explain()?;
-            commits.try_fold(0, |count, commit| {
-                self.fetcher.cancel.check()?;
-                commit.explain().map(|_| count + 1)
-            })
-        };
-        Ok(Summary {
-            nar_hash: tree.add_to(self.store, self.name, CaMethod::Nar)?,
-            last_modified: commit_time(repository, id)?,
-            rev_count: count.then(count_commits).transpose()?,
+    fn count_commits(&self, repository: &gix::Repository, id: ObjectId) -> Result<u64> {
+        let mut commits = find_commit(repository, id)?.ancestors().all().explain()?;
+        commits.try_fold(0, |count, commit| {
+            self.fetcher.cancel.check()?;
+            commit.explain().map(|_| count + 1)
         })
     }
 }

@@ -1,16 +1,14 @@
 //! Opening a repository on this machine, and saying so if it is in a format that cannot be read.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
 use gix::ObjectId;
 use gix::sec::Permission;
 use nix_exec_base::Context;
 use nix_exec_base::gate::Gate;
-use nix_exec_base::links::LastLink;
-use rustix::fs::FileType;
 
-use super::Explain;
+use super::{Explain, Repository};
 use crate::{Error, Result};
 
 /// The extensions that change nothing that is read, or that are checked where they matter.
@@ -28,21 +26,70 @@ const KNOWN_EXTENSIONS: [&str; 9] = [
 
 /// Opens a repository for its commits. Neither the user's settings nor git's variables, nor
 /// `refs/replace`, can change what is read from it.
-pub(super) fn open_local(path: &Path) -> Result<gix::Repository> {
-    open(path, gix::open::Options::isolated())
+pub(super) fn open_local(path: &Path, gate: &Gate) -> Result<Repository> {
+    Repository::open(gate, Vec::new(), || open(path, gix::open::Options::isolated()))
+}
+
+/// Those of the user's and the system's settings that decide how files are checked out.
+///
+/// They are read ahead for a confined repository. If it could read their files, which may hold
+/// tokens, it could also have them quoted in an error.
+pub(super) struct UserSettings(Vec<(&'static str, BString)>);
+
+impl UserSettings {
+    const ATTRIBUTES: &str = "core.attributesFile";
+    const KEYS: [&str; 6] = [
+        Self::ATTRIBUTES,
+        "core.autocrlf",
+        "core.eol",
+        "core.fileMode",
+        "core.ignoreCase",
+        "core.symlinks",
+    ];
+
+    pub fn read() -> Result<Self> {
+        let settings = gix::config::File::from_globals().explain()?;
+        Ok(Self(Self::KEYS.iter().filter_map(|&key| Some((key, settings.string(key)?))).collect()))
+    }
+
+    /// Returns the files with the user's and the system's attributes.
+    pub fn attribute_files(&self) -> Vec<PathBuf> {
+        let named = self.0.iter().filter(|(key, _)| *key == Self::ATTRIBUTES).map(|(_, name)| {
+            match name.strip_prefix(b"~/").zip(std::env::home_dir()) {
+                Some((rest, home)) => home.join(rest.to_path_lossy()),
+                None => name.to_path_lossy().into_owned(),
+            }
+        });
+        let usual = [default_attribute_file(), Some("/etc/gitattributes".into())];
+        named.chain(usual.into_iter().flatten()).filter(|file| file.is_file()).collect()
+    }
+}
+
+pub(super) fn default_attribute_file() -> Option<PathBuf> {
+    gix::path::env::xdg_config("attributes", &mut |name| std::env::var_os(name))
 }
 
 /// Opens a repository for its working tree. The user's and the system's settings and attributes
-/// apply, since they decided how the files were checked out.
-pub(super) fn open_worktree(path: &Path) -> Result<gix::Repository> {
+/// apply, since they decided how the files were checked out. gix reads those unless they are `given`.
+pub(super) fn open_worktree(path: &Path, given: Option<&UserSettings>) -> Result<gix::Repository> {
     let mut allowed = gix::open::Permissions::isolated();
     let gix::open::Permissions { env, config, attributes } = &mut allowed;
     (env.home, env.xdg_config_home) = (Permission::Allow, Permission::Allow);
-    (config.system, config.git, config.user, config.includes) = (true, true, true, true);
+    [config.system, config.git, config.user] = [given.is_none(); 3];
+    config.includes = true;
     (attributes.system, attributes.git) = (true, true);
     // Like git, we do not verify the index's checksum, which takes longer than reading it.
     let options = gix::open::Options::isolated().config_overrides(["index.skipHash=true"]);
-    let repository = open(path, options.permissions(allowed))?;
+    let mut repository = open(path, options.permissions(allowed))?;
+    if let Some(UserSettings(given)) = given {
+        let mut settings = repository.config_snapshot_mut();
+        for &(key, ref value) in given {
+            if settings.string(key).is_none() {
+                settings.set_raw_value(key, value.as_bstr()).explain()?;
+            }
+        }
+        settings.commit().explain()?;
+    }
     check_refs(&repository)?;
     match repository.workdir() {
         Some(other) if other.canonicalize().ok() != path.canonicalize().ok() => {
@@ -50,29 +97,6 @@ pub(super) fn open_worktree(path: &Path) -> Result<gix::Repository> {
         }
         _ => Ok(repository),
     }
-}
-
-/// Asks `gate` about the repository at `path`, and about all the places that it borrows from.
-pub(super) fn admit(path: &Path, gate: &Gate) -> Result<()> {
-    gate.read(path, LastLink::Follow).at("opening the Git repository", path)?;
-    let Ok(repository) = open_local(path) else { return Ok(()) };
-    let mut places = repository.objects.store_ref().alternate_db_paths().explain()?;
-    places.extend([repository.git_dir(), repository.common_dir()].map(Path::to_owned));
-    let mut seen = std::collections::BTreeSet::new();
-    while let Some(place) = places.pop() {
-        if let Some(place) = place.canonicalize().ok().filter(|it| seen.insert(it.clone())) {
-            gate.read(&place, LastLink::Follow)?;
-            nix_exec_store::fs::for_each_status(&place, |entry, status| {
-                // Hooks are often links, and are never read.
-                if FileType::from_raw_mode(status.st_mode) == FileType::Symlink
-                    && !entry.starts_with(place.join("hooks"))
-                {
-                    places.push(entry.into());
-                }
-            })?;
-        }
-    }
-    Ok(())
 }
 
 fn open(path: &Path, options: gix::open::Options) -> Result<gix::Repository> {

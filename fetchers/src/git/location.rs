@@ -75,7 +75,7 @@ impl Location {
     pub fn admitted(self, gate: &Gate) -> Result<Self> {
         match &self {
             _ if !gate.is_kept() => {}
-            Self::Local(path) => super::local::admit(path, gate)?,
+            Self::Local(path) => super::parts::admit_repository(path, gate)?,
             Self::Remote(url) => {
                 let url = gix::url::parse(url.as_bytes().as_bstr()).explain()?;
                 gate.connect(

@@ -15,7 +15,7 @@ use gix::remote::fetch::{Shallow, Tags};
 use serde::{Deserialize, Serialize};
 
 use super::progress::Relay;
-use super::{Explain, no_such_revision, transport};
+use super::{Explain, Repository, no_such_revision, transport};
 use crate::cache::{self, Cache, Key};
 use crate::{Error, Fetcher, Result};
 
@@ -95,22 +95,30 @@ impl<'a> Mirror<'a> {
         url: &str,
         history: History,
         id: ObjectId,
-    ) -> Result<gix::Repository> {
+    ) -> Result<Repository> {
         let mirror = Mirror::open(fetcher, cache, url, history)?;
-        if mirror.repository.has_object(id) {
+        // All runs share a mirror, which may have been filled through a redirect that is not granted.
+        let is_in_scope =
+            || fetcher.gate.scope().is_none() || cache.recall(&served(url, id)) == Some(true);
+        if mirror.repository.has_object(id) && is_in_scope() {
             return Ok(mirror.into_repository());
         }
+        mirror.fetch_commit(id).inspect(|_| note_served(fetcher, cache, url, id))
+    }
+
+    fn fetch_commit(self, id: ObjectId) -> Result<Repository> {
+        let Self { fetcher, cache, url, .. } = self;
         // The second pattern matches nothing. It spares us the list of all the server's refs,
         // unless the server is of the old kind that hands out only what its refs point to.
         let refspecs = [format!("+{id}:refs/fetched/{id}"), "refs/none/*:refs/none/*".into()];
-        let answer = mirror.fetch(&refspecs)?;
+        let answer = self.fetch(&refspecs)?;
         match answer.pack {
-            Ok(()) if mirror.repository.has_object(id) => return Ok(mirror.into_repository()),
+            Ok(()) if self.repository.has_object(id) => return Ok(self.into_repository()),
             Err(error) if !answer.lists_refs => {
                 let refused = error.to_string().contains("not our ref");
                 return Err(if refused { no_such_revision(&id.to_string()) } else { error });
             }
-            _ => drop(mirror),
+            _ => drop(self),
         }
         let mirror = Mirror::open(fetcher, cache, url, History::Full)?;
         if !mirror.repository.has_object(id) {
@@ -126,8 +134,8 @@ impl<'a> Mirror<'a> {
         &self.repository
     }
 
-    pub fn into_repository(self) -> gix::Repository {
-        self.repository
+    pub fn into_repository(self) -> Repository {
+        Repository::trusted(self.repository)
     }
 
     pub fn fetch_branches_and_tags(&self) -> Result<()> {
@@ -141,6 +149,7 @@ impl<'a> Mirror<'a> {
         pack?;
         let found = names.iter().find_map(|name| refs.iter().find(|found| found.name == *name));
         self.cache.remember(&self.key(names), &found);
+        found.inspect(|found| note_served(self.fetcher, self.cache, self.url, found.id()));
         Ok(found.cloned())
     }
 
@@ -213,6 +222,17 @@ impl<'a> Mirror<'a> {
         let received = prepared.receive(relay.clone(), relay.interrupted()).explain();
         self.fetcher.cancel.check()?;
         Ok(Answer { refs, lists_refs, head, pack: received.map(drop) })
+    }
+}
+
+/// The key of the fact that the server has been reached for a commit.
+fn served(url: &str, id: ObjectId) -> Key {
+    Key::new(("git-served", url, id.as_bytes()))
+}
+
+fn note_served(fetcher: &Fetcher, cache: &Cache, url: &str, id: ObjectId) {
+    if fetcher.gate.scope().is_some() {
+        cache.remember(&served(url, id), &true);
     }
 }
 

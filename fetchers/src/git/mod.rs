@@ -6,6 +6,7 @@
 
 mod attributes;
 mod checkout;
+mod confined;
 mod export;
 mod http;
 mod http_config;
@@ -13,6 +14,7 @@ mod input;
 mod local;
 mod location;
 mod mirror;
+mod parts;
 mod progress;
 mod tracked;
 mod transport;
@@ -24,6 +26,9 @@ use local::open_local;
 use nix_exec_base::{Context, ErrorKind};
 
 use crate::{Error, Result};
+
+/// A repository from which commits are exported.
+type Repository = confined::Confined<gix::Repository>;
 
 /// Turns one of gix's chains of errors into one line, and keeps its kind.
 trait Explain<T> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -14,16 +14,18 @@ use gix::filter::plumbing::pipeline::CrlfRoundTripCheck;
 use gix::index::entry::stat::Time;
 use gix::index::entry::{Flags, Mode, Stat};
 use nix_exec_base::Context;
-use nix_exec_store::Hash;
+use nix_exec_base::gate::Gate;
+use nix_exec_base::links::LastLink;
+use nix_exec_store::fs::stamp::Stamp;
 use rustix::fs::{FileType, Stat as Status};
 
 use super::attributes::{self, Export, Source, WorktreeRules};
-use super::local::open_worktree;
+use super::confined::Confined;
+use super::local::{UserSettings, open_worktree};
 use super::tracked::{self, Finder};
-use super::{Explain, export, find_commit};
+use super::{Explain, export, find_commit, parts};
 use crate::cache::{Cache, Key};
 use crate::progress::Progress;
-use crate::stamp::Stamp;
 use crate::tree::{self, Folder, Node, Spool};
 use crate::{Error, Result};
 
@@ -35,8 +37,6 @@ pub(super) struct Worktree {
     pub dirty: bool,
     /// Whether a tracked file is left out on purpose. Nix takes that for a deletion.
     pub sparse: bool,
-    /// Tells apart clean trees of one commit, whose modes, line ends or unwatched files may differ.
-    pub fingerprint: Hash,
     root: PathBuf,
     rules: WorktreeRules,
     index: gix::worktree::Index,
@@ -46,8 +46,28 @@ pub(super) struct Worktree {
 }
 
 impl Worktree {
-    pub fn scan(root: &Path, with_submodules: bool, cache: &Cache) -> Result<Self> {
-        let repository = open_worktree(root)?;
+    pub fn open(
+        root: &Path,
+        with_submodules: bool,
+        cache: &Cache,
+        gate: &Gate,
+    ) -> Result<Confined<Self>> {
+        let settings = gate.is_kept().then(UserSettings::read).transpose()?;
+        if gate.is_kept() {
+            parts::admit_worktree(root, with_submodules, gate)?;
+        }
+        let also_readable = settings.iter().flat_map(UserSettings::attribute_files).collect();
+        let scan = || Self::scan(root, with_submodules, cache, settings.as_ref());
+        Confined::open(gate, also_readable, scan)
+    }
+
+    fn scan(
+        root: &Path,
+        with_submodules: bool,
+        cache: &Cache,
+        settings: Option<&UserSettings>,
+    ) -> Result<Self> {
+        let repository = open_worktree(root, settings)?;
         let head = repository.head().explain()?.id().map(gix::Id::detach);
         let staged = Staged::before_reading(&repository, head);
         let index = repository.index_or_empty().explain();
@@ -57,7 +77,6 @@ impl Worktree {
         let [trust_modes, has_symlinks] = ["core.fileMode", "core.symlinks"]
             .map(|key| repository.config_snapshot().boolean(key).unwrap_or(true));
         let (statuses, mut sparse) = (tracked::statuses(root, &index)?, false);
-        let mut fingerprint = Vec::new();
         let mut comparer = Comparer { repository: &repository, index: &index, filters: None };
         let entries = index.entries().iter().zip(statuses.iter().flatten());
         for (entry, status) in entries.filter(|(entry, _)| !entry.mode.is_submodule()) {
@@ -73,38 +92,23 @@ impl Worktree {
                 _ if is_executable(status.st_mode) => Mode::FILE_EXECUTABLE,
                 _ => Mode::FILE,
             };
-            fingerprint.extend(status.st_mode.to_le_bytes());
-            fingerprint.extend(status.st_size.to_le_bytes());
-            if entry.flags.intersects(Flags::ASSUME_VALID | Flags::SKIP_WORKTREE) {
-                let name = entry.path(&index);
-                write!(fingerprint, "{name} {}.{}\0", status.st_ctime, status.st_ctime_nsec)?;
-            } else if !dirty {
+            if !dirty && !entry.flags.intersects(Flags::ASSUME_VALID | Flags::SKIP_WORKTREE) {
                 dirty = mode != entry.mode || comparer.is_modified(root, entry, status)?;
             }
         }
         drop(comparer);
         let rules = WorktreeRules::read(&repository, &index)?;
-        write!(fingerprint, "{rules:?}")?;
-        let submodules =
-            if with_submodules { scan_submodules(root, &index, cache)? } else { Vec::new() };
-        for (name, inner) in &submodules {
+        let submodules = if with_submodules {
+            scan_submodules(root, &index, cache, settings)?
+        } else {
+            Vec::new()
+        };
+        for (_, inner) in &submodules {
             dirty |= inner.dirty;
             sparse |= inner.sparse;
-            write!(fingerprint, "{name} {:?} {}\0", inner.head, inner.fingerprint.to_nix32())?;
         }
-        let (fingerprint, root) = (Hash::sha256(fingerprint), root.to_owned());
-        Ok(Self {
-            repository,
-            head,
-            dirty,
-            sparse,
-            fingerprint,
-            root,
-            rules,
-            index,
-            statuses,
-            submodules,
-        })
+        let root = root.to_owned();
+        Ok(Self { repository, head, dirty, sparse, root, rules, index, statuses, submodules })
     }
 
     /// The tracked files that exist.
@@ -117,9 +121,14 @@ impl Worktree {
 
     /// Adds all that [`read`](Self::read) depends on.
     pub fn add_to(&self, stamp: &mut Stamp) {
-        stamp.add_bytes(self.fingerprint.digest());
-        self.files().for_each(|(name, status)| stamp.add_file(name, status));
-        self.submodules.iter().for_each(|(_, inner)| inner.add_to(stamp));
+        stamp.add_bytes(format!("{:?}", self.rules).as_bytes());
+        for (name, status) in self.files() {
+            stamp.add_file(&self.root.join(OsStr::from_bytes(name)), status);
+        }
+        for (name, inner) in &self.submodules {
+            stamp.add_bytes(name);
+            inner.add_to(stamp);
+        }
     }
 
     pub fn read(
@@ -148,6 +157,7 @@ fn scan_submodules(
     root: &Path,
     index: &gix::index::State,
     cache: &Cache,
+    settings: Option<&UserSettings>,
 ) -> Result<Vec<(BString, Worktree)>> {
     let list = root.join(".gitmodules");
     let text = if list.exists() { fs::read(&list).at("reading", &list)? } else { Vec::new() };
@@ -158,7 +168,7 @@ fn scan_submodules(
         let found = Finder::new(root)?.find(name.as_ref())?;
         let is_folder = found.is_some_and(|it| FileType::from_raw_mode(it.st_mode).is_dir());
         if is_folder && path.join(".git").exists() {
-            let inner = Worktree::scan(&path, true, cache);
+            let inner = Worktree::scan(&path, true, cache, settings);
             submodules
                 .push((name.clone(), inner.context(|| format!("in the submodule '{name}'"))?));
         } else if index.entry_by_path(name.as_ref()).is_some_and(|it| it.mode.is_submodule()) {
@@ -204,9 +214,7 @@ struct Staged {
 impl Staged {
     fn before_reading(repository: &gix::Repository, head: Option<ObjectId>) -> Self {
         let path = repository.index_path();
-        let state = path.metadata().ok().map(|it| {
-            format!("{head:?} {} {} {}.{}", it.ino(), it.len(), it.ctime(), it.ctime_nsec())
-        });
+        let state = Stamp::of(&path, LastLink::Follow).map(|stamp| format!("{head:?} {stamp}"));
         Self { key: Key::new(("staged", path.as_os_str().as_bytes())), state }
     }
 

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use bstr::ByteSlice;
 use nix_exec_base::Settings;
+use nix_exec_builtins::{Session, Surroundings};
 use nix_exec_evaluator::{Evaluator, Origin, Result, Value};
 use serde::{Deserialize, Serialize};
 
@@ -29,9 +30,14 @@ struct Installed {
 
 impl Host {
     /// Looks for the inputs on `PATH`.
-    pub fn find(directives: &Directives) -> Self {
+    pub fn find(ev: &Evaluator, directives: &Directives) -> Self {
+        let machine = Session::of(ev).surroundings();
         let names = directives.inputs().filter_map(Expression::name);
-        Self(names.filter_map(|name| Some((name.to_owned(), Installed::find(name)?))).collect())
+        Self(
+            names
+                .filter_map(|name| Some((name.to_owned(), Installed::find(machine, name)?)))
+                .collect(),
+        )
     }
 
     /// Lets builders see the inputs, unless the user has listed what they may see. The script is
@@ -62,17 +68,18 @@ impl Host {
 }
 
 impl Installed {
-    fn find(name: &str) -> Option<Self> {
-        let path = std::env::var_os("PATH")?;
+    fn find(machine: Surroundings, name: &str) -> Option<Self> {
+        let path = machine.variable("PATH")?;
         let folders = std::env::split_paths(&path).filter(|folder| folder.is_absolute());
-        let first = folders.map(|folder| folder.join(name)).find(|file| file.is_file())?;
-        let in_system = || SYSTEM.iter().any(|folder| Path::new(folder).join(name).exists());
-        let program = behind_rustup(&first).or((!in_system()).then_some(first))?;
-        let program = program.canonicalize().ok()?;
+        let first = folders.map(|folder| folder.join(name)).find(|file| machine.is_file(file))?;
+        let in_system =
+            || SYSTEM.iter().any(|folder| machine.is_file(&Path::new(folder).join(name)));
+        let program = behind_rustup(machine, &first).or((!in_system()).then_some(first))?;
+        let program = machine.real_path(&program)?;
 
         // Its libraries lie beside its `bin`, but a `~/bin` is no reason to show the whole home.
         let bin = program.parent()?;
-        let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+        let home = machine.home().and_then(|home| machine.real_path(&home));
         let is_narrow =
             |prefix: &&Path| !home.as_deref().unwrap_or(Path::new("/")).starts_with(prefix);
         let folder = bin.parent().filter(|_| bin.ends_with("bin")).filter(is_narrow).unwrap_or(bin);
@@ -83,11 +90,17 @@ impl Installed {
 }
 
 /// The real program, if `program` is one of rustup's proxies, which cannot work in a sandbox.
-fn behind_rustup(program: &Path) -> Option<PathBuf> {
-    let identity = |file: &Path| file.metadata().ok().map(|it| (it.dev(), it.ino()));
+#[expect(clippy::disallowed_methods, reason = "what rustup's answer rests on is looked at first")]
+fn behind_rustup(machine: Surroundings, program: &Path) -> Option<PathBuf> {
+    let identity = |file: &Path| file.metadata().ok().map(|status| (status.dev(), status.ino()));
     let rustup = program.with_file_name("rustup");
-    if identity(&rustup)? != identity(program)? {
+    if !machine.is_file(&rustup) || identity(&rustup)? != identity(program)? {
         return None;
+    }
+    machine.variable("RUSTUP_TOOLCHAIN");
+    let own = machine.variable("RUSTUP_HOME").map(PathBuf::from);
+    if let Some(own) = own.or_else(|| Some(machine.home()?.join(".rustup"))) {
+        machine.read(&own.join("settings.toml"));
     }
     let mut which = Command::new(rustup);
     which.arg("which").arg(program.file_name()?).env("RUSTUP_AUTO_INSTALL", "0").current_dir("/");

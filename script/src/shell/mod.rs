@@ -5,8 +5,11 @@
 //! then replaces this process.
 
 mod environment;
+#[expect(clippy::disallowed_methods, reason = "it runs after all that is remembered")]
 mod launch;
+#[expect(clippy::disallowed_methods, reason = "what it looks at is part of its key")]
 mod snapshot;
+#[expect(clippy::disallowed_methods, reason = "what it looks at is part of the key of a snapshot")]
 mod start_up;
 
 use std::convert::Infallible;

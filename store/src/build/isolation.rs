@@ -17,6 +17,7 @@ use crate::fs::create_folder;
 use crate::local::LocalStore;
 use crate::sandbox::{self, Chroot, WithoutGroups};
 use nix_exec_base::bail;
+use nix_exec_base::links::LastLink;
 use nix_exec_base::settings::{Sandbox, variable};
 use nix_exec_base::{Config, Context, Result};
 
@@ -103,6 +104,7 @@ pub(super) fn system_dependencies(build: &Build<'_>) -> Result<Vec<PathBuf>> {
                 resolved.display()
             );
         }
+        build.store.gate().read(&resolved, LastLink::Follow)?;
         Ok(path.into())
     };
     wanted.into_iter().map(check).collect()

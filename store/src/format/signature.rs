@@ -151,6 +151,15 @@ impl TrustedKeys {
     }
 }
 
+/// Whether a trusted cache vouches for a path. What this machine has built or signed does not count.
+#[doc(hidden)]
+pub fn is_signed_by_cache(config: &Config, dir: &StoreDir, info: &PathInfo) -> Result<bool> {
+    let own = SecretKey::for_builds(&config.settings).unwrap_or_default();
+    let mut trusted = TrustedKeys::new(config)?;
+    trusted.keys.retain(|(name, _)| own.iter().all(|key| key.name != *name));
+    Ok(!info.ultimate && trusted.verify("it", &fingerprint(dir, info), &info.signatures).is_ok())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -49,6 +49,7 @@ use crate::format::{
 use crate::fs::{create_folders, if_found, replace_symlink};
 use crate::sandbox;
 use nix_exec_base::bail;
+use nix_exec_base::gate::Gate;
 use nix_exec_base::{Cancel, Config, Context, Result, lock};
 use nix_exec_transfer::compression::Compression;
 
@@ -77,6 +78,8 @@ struct Inner {
     builders_running: AtomicUsize,
     runner: Runner,
     hooks: OnceLock<Result<Hooks>>,
+    /// What builders get of the host passes through it.
+    gate: OnceLock<Gate>,
 }
 
 impl LocalStore {
@@ -96,6 +99,7 @@ impl LocalStore {
             builders_running: AtomicUsize::new(0),
             runner,
             hooks: OnceLock::new(),
+            gate: OnceLock::new(),
         };
         let (locked, eval_store, impure_outputs) = Default::default();
         Self { inner: Arc::new(inner), locked, eval_store, impure_outputs }
@@ -104,6 +108,16 @@ impl LocalStore {
     /// The settings and the log that it was opened with.
     pub fn config(&self) -> &Arc<Config> {
         &self.inner.config
+    }
+
+    /// From now on, builders get no file and no server of the host that `gate` does not admit.
+    #[doc(hidden)]
+    pub fn hold_builders_to(&self, gate: Gate) {
+        self.inner.gate.get_or_init(|| gate);
+    }
+
+    pub(crate) fn gate(&self) -> Gate {
+        self.inner.gate.get().cloned().unwrap_or_default()
     }
 
     pub(crate) fn layout(&self) -> &Layout {

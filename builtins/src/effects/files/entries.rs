@@ -31,7 +31,7 @@ pub(super) fn mkdir(services: &Services, path: &Text) -> Result<Reply<()>> {
     made.cannot("make the folder", path.as_path()).map(Reply::Now)
 }
 
-fn make_directories(guard: &Guard, path: &Path) -> io::Result<()> {
+pub(crate) fn make_directories(guard: &Guard, path: &Path) -> io::Result<()> {
     let missing = missing_directories(path);
     for (index, directory) in missing.iter().enumerate() {
         let is_parent =

@@ -36,6 +36,7 @@ use crate::world::{
 };
 pub(super) use busy::spawning;
 pub(super) use destination::Destination;
+pub(super) use entries::make_directories;
 pub(super) use in_use::InUse;
 use mode::Mode;
 pub(super) use pending::PendingOutput;

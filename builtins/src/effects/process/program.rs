@@ -17,7 +17,7 @@ use super::reexec::HISTORY;
 use crate::effects::data::Text;
 use crate::effects::files::identity;
 use crate::effects::request::Services;
-use crate::world::{Fence, IntoEval, Link, PROCESS, STORE, may_mention_store, os_path};
+use crate::world::{Fence, IntoEval, Kind, Link, PROCESS, STORE, may_mention_store, os_path};
 
 /// A program that is yet to be found.
 pub(crate) struct Program {
@@ -129,7 +129,12 @@ impl Stage {
         let Some((real, _)) = found.ok().filter(|(_, status)| status.is_dir()) else {
             return Ok(());
         };
-        let entries = real.join("bin").read_dir().into_iter().flatten().flatten();
+        services.resources.adopt_store()?;
+        let Ok(folder) = services.resources.guard.file(Kind::Read, &real) else {
+            return Err(self.cannot_run(io::Error::other("it is a folder")));
+        };
+        let bin = services.resources.guard.file(Kind::Read, &folder.join("bin"));
+        let entries = bin.iter().flat_map(|bin| bin.read_dir()).flatten().flatten();
         let mut names =
             Vec::from_iter(entries.map(|it| format!("'bin/{}'", it.file_name().display())));
         names.sort();
@@ -200,11 +205,11 @@ impl Stage {
             let program = self.find_program(services)?;
             command = std::process::Command::new(&program);
             command.arg0(self.program());
-            let real = resources.resolve(program.as_os_str().as_bytes(), Link::Follow)?;
+            let wanted = resources.grant_to_run(&self.argv[0], &program)?;
             resources.adopt_store()?;
             let store = Path::new(resources.dir()?.as_str());
-            let new = Fence::new(permissions, os_path(&real), store, &resources.config().log)
-                .into_eval()?;
+            let new =
+                Fence::new(permissions, wanted, store, &resources.config().log).into_eval()?;
             fence.insert(new).limit_variables(&mut command);
         }
         command.args(&self.argv[1..]);

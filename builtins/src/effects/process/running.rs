@@ -26,7 +26,7 @@ use super::wiring::Wiring;
 use crate::effects::data::{Text, record};
 use crate::effects::files::{InUse, PendingOutput};
 use crate::effects::wait::{Waiter, is_ready, write_ready};
-use crate::world::{IO, PROCESS, SystemResult};
+use crate::world::{Guard, IO, PROCESS, SystemResult};
 
 /// The status that a shell gives to death by SIGPIPE.
 const BROKEN_PIPE: i32 = 128 + libc::SIGPIPE;
@@ -69,6 +69,7 @@ pub(crate) struct Running {
     /// Ctrl-C was pressed while the command had the terminal.
     was_interrupted: bool,
     modes: SavedModes,
+    guard: Guard,
 }
 
 struct Watched {
@@ -141,6 +142,8 @@ pub(crate) struct Ended {
     pub failed: Option<(String, ExitStatus)>,
     /// That stage died of SIGPIPE, and the reader of the script's own output has gone.
     has_lost_reader: bool,
+    /// What the command was confined by, if anything.
+    guard: Guard,
 }
 
 impl Ended {
@@ -160,6 +163,7 @@ impl Ended {
         let last =
             Vec::from_iter(errors[errors.len().saturating_sub(2000)..].lines().rev().take(LINES));
         last.iter().rev().for_each(|line| message += &format!("\n> {}", line.as_bstr()));
+        message.extend(self.guard.0.map(|permissions| permissions.explain_failure()));
         Err(PROCESS.with_status(message, self.captured.status))
     }
 }
@@ -171,6 +175,7 @@ impl Running {
         role: Role,
         wiring: Wiring,
         ignores_interrupts: bool,
+        guard: Guard,
     ) -> Self {
         let may_reach_ours =
             |sink: &Option<Sink>| !matches!(sink, Some(Sink::Capture | Sink::Null));
@@ -193,6 +198,7 @@ impl Running {
                 .then(KeyClaim::new),
             was_interrupted: false,
             modes: SavedModes::new(role == Role::Background),
+            guard,
         }
     }
 
@@ -227,7 +233,7 @@ impl Running {
             && self.shared_streams.iter().any(|stream| is_ready(stream.ours(), PollFlags::empty()));
         let captured =
             Captured { status: status.into(), stdout: Text(stdout), stderr: Text(stderr) };
-        Ok(Ended { captured, failed, has_lost_reader })
+        Ok(Ended { captured, failed, has_lost_reader, guard: self.guard.clone() })
     }
 
     /// Yields the status of each stage that has ended.

@@ -1,13 +1,14 @@
 //! Checks a command on the evaluator's thread, and starts its stages on another.
 
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 
-use nix_exec_base::Cancel;
-use nix_exec_evaluator::Result;
+use nix_exec_base::{Cancel, reason};
+use nix_exec_evaluator::{Error, Result};
 use nix_exec_store::sandbox::StoreView;
 
-use super::command::{Command, Sink, Source};
+use super::command::{Command, Sink, Source, Stage};
 use super::running::Running;
 use super::spawn;
 use super::terminal::has_controlling_terminal;
@@ -80,7 +81,7 @@ impl Prepared {
 
     /// The pipe in which its captured standard output will come.
     pub fn divert_capture(&mut self) -> Result<OwnedFd> {
-        let (from, to) = std::io::pipe().map_err(no_descriptor)?;
+        let (from, to) = io::pipe().map_err(no_descriptor)?;
         self.diversion = Some(to.into());
         Ok(from.into())
     }
@@ -90,14 +91,15 @@ impl Prepared {
         let mut outlets = std::mem::take(&mut wiring.outlets).into_iter();
         // A Ctrl-C that is meant for another command must not end this one.
         let ignores_interrupts = self.role == Role::Background && has_controlling_terminal();
-        let mut running = Running::new(&self.command, self.role, wiring, ignores_interrupts);
+        let mut running =
+            Running::new(&self.command, self.role, wiring, ignores_interrupts, self.guard.clone());
         for (stage, mut program) in self.command.stages.iter().zip(self.programs) {
             cancel.check().map_err(|error| stage.cannot_run(error))?;
             if ignores_interrupts {
                 spawn::ignore_interrupts(&mut program);
             }
-            let child =
-                spawn::spawn(stage, &mut program).map_err(|error| stage.cannot_run(error))?;
+            let child = spawn::spawn(stage, &mut program)
+                .map_err(|error| cannot_start(stage, error, &self.guard))?;
             running.add(stage.to_string(), child, outlets.next());
         }
         Ok(running)
@@ -114,7 +116,8 @@ impl Prepared {
     pub fn exec(mut self) -> Result<std::convert::Infallible> {
         self.wire(&Cancel::default())?;
         let stage = &self.command.stages[0];
-        spawn::exec(stage, &mut self.programs[0]).map_err(|error| stage.cannot_run(error))
+        spawn::exec(stage, &mut self.programs[0])
+            .map_err(|error| cannot_start(stage, error, &self.guard))
     }
 
     fn wire(&mut self, cancel: &Cancel) -> Result<Wiring> {
@@ -122,5 +125,15 @@ impl Prepared {
         let writes_at_once = self.role == Role::Background;
         let wirer = Wirer::new(&self.command, &self.guard, writes_at_once, cancel);
         wirer.connect(&mut self.programs, self.input.as_deref(), self.diversion.take())
+    }
+}
+
+/// A confined program is also denied if it may not read its interpreter or its loader.
+fn cannot_start(stage: &Stage, error: io::Error, guard: &Guard) -> Error {
+    match guard.0.as_ref().filter(|_| error.kind() == io::ErrorKind::PermissionDenied) {
+        Some(permissions) => {
+            stage.cannot_run(io::Error::other(reason(error) + &permissions.explain_failure()))
+        }
+        None => stage.cannot_run(error),
     }
 }

@@ -62,7 +62,7 @@ impl Sources for Outside<'_> {
     }
 
     fn local_lock(&self, folder: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.world().flake_file(&lock_in(folder))?)
+        Ok(self.world().lock_file(&lock_in(folder))?)
     }
 
     fn write_lock(

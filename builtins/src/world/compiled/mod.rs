@@ -62,6 +62,10 @@ struct State {
 }
 
 /// Reads a file of a size that is worth compiling ahead.
+#[expect(
+    clippy::disallowed_methods,
+    reason = "its work is used only for the same text, read again"
+)]
 pub(super) fn prefetcher(store: StoreFolders) -> Prefetcher {
     Arc::new(move |path| {
         let moved = store

@@ -185,6 +185,7 @@ impl Layer for Confinement {
         Ok(())
     }
 
+    #[expect(clippy::disallowed_methods, reason = "it only decides what may be compiled ahead")]
     fn confine(&self, prefetcher: Prefetcher) -> Option<Prefetcher> {
         let visible = self.visible.clone();
         Some(Arc::new(move |path| {

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 
+use rustix::termios::{QueueSelector, tcflush};
+
 use super::grant::{flags, visible};
 use super::{Asking, Grant, listed};
 
@@ -20,6 +22,8 @@ pub(super) fn ask(wanted: &[Grant], asking: &Asking) -> io::Result<Answer> {
     let request = asking.effect.iter().filter(|it| !it.1.is_empty());
     lines.extend(request.map(|(_, request)| format!("  request: {request}")));
     lines.push(format!("  flags: {}", flags(wanted)));
+    // What was typed or pasted before the question is no answer to it.
+    tcflush(&terminal, QueueSelector::IFlush)?;
     // The script may have left the terminal writing black on black.
     terminal.write_all(b"\x1b[0m")?;
     lines.iter().try_for_each(|line| writeln!(terminal, "{}", visible(line.as_bytes())))?;

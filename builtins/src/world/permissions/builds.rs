@@ -1,29 +1,84 @@
-//! What a build needs beyond `build`: whatever any derivation that it may run asks of the host.
+//! What a build needs beyond `build`: whatever the derivations that are really built ask of the host.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use nix_exec_base::settings::Sandbox;
-use nix_exec_base::{Result, links};
+use nix_exec_base::{Cancel, Config, Result, links, lock};
 use nix_exec_store::derivation::Addressing;
-use nix_exec_store::{BuildAttrs, Derivation, DerivingPath, Store, sandbox};
+use nix_exec_store::{
+    BuildAttrs, Derivation, DerivingPath, OutputName, OutputPaths, OutputsSpec, Store, Target,
+    sandbox,
+};
 use rustc_hash::FxHashSet;
 
-use super::{Grant, Kind};
+use super::grant::resolved;
+use super::{Asking, Grant, Kind, Permissions};
 use crate::world::{IntoEval, Link, Resources, STORE};
 
+/// Builds and substitutes for a script, on any thread.
+pub(crate) struct Realiser {
+    pub store: Arc<dyn Store>,
+    config: Arc<Config>,
+    permissions: Option<Arc<Permissions>>,
+    asking: Asking,
+}
+
 impl Resources {
-    /// A `.drv` file without an output stands for all of them. No substituter is counted on.
-    pub(crate) fn grants_for_building(
-        &self,
-        outputs: &[DerivingPath],
-    ) -> nix_exec_evaluator::Result<Vec<Grant>> {
+    pub(crate) fn realiser(&self) -> nix_exec_evaluator::Result<Realiser> {
         self.adopt_store()?;
-        self.walk_unbuilt(outputs.to_vec()).failing_as(STORE)
+        let store = self.store.store().failing_as(STORE)?.clone();
+        if let Some(local) = store.as_local().filter(|_| self.guard.is_on()) {
+            let asking = Asking { effect: Some(("build", String::new())), place: None };
+            local.hold_builders_to(self.guard.gate(asking));
+        }
+        let permissions = self.guard.0.clone();
+        let asking = self.asking.borrow().clone();
+        Ok(Realiser { store, config: self.config().clone(), permissions, asking })
+    }
+}
+
+impl Realiser {
+    /// As [`Store::realise`], but it fails before anything is built that asks for more than is granted.
+    pub fn realise(&self, targets: &[Target], cancel: &Cancel) -> Result<Vec<OutputPaths>> {
+        if let Some(permissions) = &self.permissions {
+            self.admit(permissions, targets, cancel)?;
+        }
+        self.store.realise(targets, cancel)
     }
 
+    fn admit(&self, permissions: &Permissions, targets: &[Target], cancel: &Cancel) -> Result<()> {
+        let at_worst = self.walk_unbuilt(outputs_of(targets))?;
+        let is_granted =
+            |wanted| lock(&permissions.grants).standing().any(|grant| grant.covers(wanted));
+        if at_worst.iter().all(is_granted) {
+            return Ok(());
+        }
+        let Ok(missing) = self.store.missing(targets, cancel) else {
+            cancel.check()?;
+            return permissions.require(at_worst, &self.asking);
+        };
+        let mut wanted = Vec::new();
+        for path in &missing.build {
+            wanted.extend(self.asked_of_host(&self.store.read_derivation(path)?)?);
+        }
+        permissions.require(wanted, &self.asking)?;
+        // A cache may fail to deliver what it has listed. So its paths are fetched first, and only what
+        // is then valid is counted on.
+        let listed = Vec::from_iter(missing.substitute.into_iter().map(Target::Path));
+        let fetched = self.store.realise(&listed, cancel);
+        cancel.check()?;
+        if !self.config.settings.fallback()? {
+            fetched?;
+        }
+        permissions.require_once(self.walk_unbuilt(outputs_of(targets))?, &self.asking)
+    }
+
+    /// Returns what it takes to build all that is not valid. A `.drv` file without an output stands for
+    /// all of them.
     fn walk_unbuilt(&self, mut pending: Vec<DerivingPath>) -> Result<Vec<Grant>> {
-        let store = self.store.store()?.as_ref();
-        let (mut wanted, mut seen) = (vec![Grant::whole(Kind::Build)], FxHashSet::default());
+        let store = &self.store;
+        let (mut wanted, mut seen) = (Vec::new(), FxHashSet::default());
         while let Some(DerivingPath { root, outputs }) = pending.pop() {
             if !root.is_derivation() || seen.contains(&root) {
                 continue;
@@ -41,7 +96,7 @@ impl Resources {
             }
             if !is_built {
                 let derivation = store.read_derivation(&root)?;
-                wanted.extend(self.asked_of_host(store, &derivation)?);
+                wanted.extend(self.asked_of_host(&derivation)?);
                 pending.extend(derivation.inputs.built());
                 seen.insert(root);
             }
@@ -49,14 +104,12 @@ impl Resources {
         Ok(wanted)
     }
 
-    fn asked_of_host(&self, store: &dyn Store, derivation: &Derivation) -> Result<Vec<Grant>> {
+    fn asked_of_host(&self, derivation: &Derivation) -> Result<Vec<Grant>> {
         let attrs = BuildAttrs::new(derivation)?;
         if derivation.builder.starts_with(b"builtin:") {
-            let url = attrs.string("url")?.unwrap_or_default();
-            let file = nix_exec_transfer::http::file_path(&url);
-            return Ok(vec![file.map_or(Grant::whole(Kind::Net), |file| self.read_later(&file))]);
+            return self.asked_by_builtin(derivation, &attrs).map(Vec::from_iter);
         }
-        if !self.is_sandboxed(store, &attrs)? {
+        if !self.is_sandboxed(&attrs)? {
             return Ok(Grant::everything().into());
         }
         let list = |name| attrs.strings(name).map(Option::unwrap_or_default);
@@ -73,23 +126,47 @@ impl Resources {
         Ok(wanted)
     }
 
-    /// A daemon is taken to do as our settings say.
-    fn is_sandboxed(&self, store: &dyn Store, attrs: &BuildAttrs) -> Result<bool> {
-        let is_local = store.as_local().is_some();
-        if is_local && sandbox::StoreView::of(store).is_some() {
-            // A diverted store builds in a sandbox or not at all.
-            return Ok(true);
+    /// Our own builtin builders open each file through the gate, so for them this is only an early
+    /// refusal. A daemon's could be led to any file.
+    fn asked_by_builtin(
+        &self,
+        derivation: &Derivation,
+        attrs: &BuildAttrs,
+    ) -> Result<Option<Grant>> {
+        if derivation.builder != b"builtin:fetchurl" {
+            let sees_host = !self.is_diverted() && self.config.settings.sandbox()? == Sandbox::Off;
+            return Ok(sees_host.then(|| Grant::whole(Kind::Read)));
         }
-        Ok(!matches!(self.config().settings.sandbox()?, Sandbox::Off)
-            && !attrs.flag("__noChroot", false)?
-            && (!is_local || sandbox::availability().is_ok()))
+        Ok(match nix_exec_transfer::http::file_path(&attrs.string("url")?.unwrap_or_default()) {
+            None => Some(Grant::whole(Kind::Net)),
+            Some(_) if self.store.as_local().is_none() => Some(Grant::whole(Kind::Read)),
+            Some(file) if file.starts_with(self.store.dir().as_str()) => None,
+            Some(file) => {
+                resolved(&file, Link::Follow).ok().map(|file| Grant::of(Kind::Read, file))
+            }
+        })
+    }
+
+    /// A diverted store builds in a sandbox or not at all.
+    fn is_diverted(&self) -> bool {
+        self.store.as_local().is_some() && sandbox::StoreView::of(&*self.store).is_some()
+    }
+
+    /// A daemon is taken to do as our settings say.
+    fn is_sandboxed(&self, attrs: &BuildAttrs) -> Result<bool> {
+        Ok(self.is_diverted()
+            || self.config.settings.sandbox()? != Sandbox::Off
+                && !attrs.flag("__noChroot", false)?
+                && (self.store.as_local().is_none() || sandbox::availability().is_ok()))
     }
 
     /// What it takes to have a builder read `path`. That is any file, if the script could have it
     /// lead elsewhere by then.
     fn read_later(&self, path: &Path) -> Grant {
         let can_write = |step: &Path| {
-            self.guard.0.as_ref().is_some_and(|it| it.holds(&Grant::of(Kind::Write, step)))
+            self.permissions
+                .iter()
+                .any(|permissions| permissions.holds(&Grant::of(Kind::Write, step)))
         };
         let end = links::resolve_path(path, Link::Follow, |step| match can_write(step) {
             true => Err(()),
@@ -100,4 +177,25 @@ impl Resources {
             _ => Grant::whole(Kind::Read),
         }
     }
+}
+
+/// Returns the outputs that realising `targets` may build.
+fn outputs_of(targets: &[Target]) -> Vec<DerivingPath> {
+    let mut outputs = Vec::new();
+    for target in targets {
+        match target {
+            Target::Path(_) => {}
+            Target::Outputs(derivation, OutputsSpec::Names(names)) => {
+                outputs.extend(names.iter().map(|name| derivation.clone().output(name.clone())));
+            }
+            Target::Outputs(derivation, _) if derivation.outputs.is_empty() => {
+                outputs.push(derivation.clone())
+            }
+            // The derivation is itself an output, and the name of one of its own does not matter.
+            Target::Outputs(derivation, _) => {
+                outputs.push(derivation.clone().output(OutputName::OUT))
+            }
+        }
+    }
+    outputs
 }

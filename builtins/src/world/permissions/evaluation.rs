@@ -62,7 +62,7 @@ impl Layer for Restriction {
                 let file = [folder, b"/flake.lock"].concat();
                 Vec::from_iter(it.grant_for(Kind::Write, &file, Link::Follow)?)
             }
-            Access::Build(outputs) => it.grants_for_building(outputs)?,
+            Access::Build(_) => vec![Grant::whole(Kind::Build)],
             // Only a fetch knows what it will come to, so it asks the gate as it goes.
             Access::Download(..) | Access::Input(..) => return it.adopt_store(),
             // The settings and the store; and names, which a refusal would tell anyway.

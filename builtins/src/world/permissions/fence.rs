@@ -4,76 +4,143 @@
 //! sockets, through which a service would act for the program, and typing on the user's terminal.
 #![expect(unsafe_code)]
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use landlock::{
     ABI, Access, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
-    Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
+    Ruleset, RulesetAttr, RulesetCreated, RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
 };
 use nix_exec_base::settings::SYSTEM_FOLDERS;
 use nix_exec_base::{Error, ErrorKind, Log, Result, lock};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
-use seccompiler::{
-    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
-    SeccompFilter, SeccompRule,
-};
+use seccompiler::BpfProgram;
 
-use super::{Grant, Kind, Permissions, refusal};
+use super::{Grant, Kind, Permissions, filter, refusal};
 
 /// The newest whose rights we know what to do with.
-const KNOWN: ABI = ABI::V6;
+pub(super) const KNOWN: ABI = ABI::V6;
 
-/// What libraries look at unasked.
+/// What the C library and common runtimes look at unasked. None of it holds a secret.
 const FACTS: &[&str] = &[
     "/dev/random",
     "/dev/urandom",
+    "/etc/fonts",
+    "/etc/gitattributes",
+    "/etc/gitconfig",
+    "/etc/group",
+    "/etc/inputrc",
+    "/etc/locale.alias",
     "/etc/localtime",
+    "/etc/magic",
+    "/etc/mime.types",
+    "/etc/nsswitch.conf",
+    "/etc/os-release",
+    "/etc/passwd",
+    "/etc/perl",
+    "/etc/protocols",
+    "/etc/services",
     "/etc/ssl/openssl.cnf",
+    "/etc/terminfo",
+    "/etc/timezone",
+    "/etc/zoneinfo",
     "/proc/cpuinfo",
+    "/proc/filesystems",
     "/proc/meminfo",
     "/sys/devices/system/cpu",
 ];
+/// What a program has for `PATH` unless that is granted. A compiler needs one to find its own parts.
+const SYSTEM_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 const DEVICES: &[&str] = &["/dev/full", "/dev/null", "/dev/tty", "/dev/zero"];
 /// What it takes to find a server and to trust it.
 const NETWORK: &[&str] = &[
     "/etc/gai.conf",
+    "/etc/host.conf",
     "/etc/hosts",
-    "/etc/nsswitch.conf",
     "/etc/pki/ca-trust",
     "/etc/pki/tls/certs",
     "/etc/resolv.conf",
-    "/etc/services",
     "/etc/ssl/certs",
 ];
 
 /// How much of the network a program gets. The kernel cannot tell hosts apart.
-enum Network {
+pub(super) enum Network {
     None,
     Ports(Vec<u16>),
     Whole,
 }
 
+/// The files that confined code may use, by paths without links.
+#[derive(Default)]
+pub(super) struct Rules(Vec<(CString, BitFlags<AccessFs>)>);
+
+impl Rules {
+    fn add(&mut self, path: &Path, rights: BitFlags<AccessFs>) {
+        self.0.extend(CString::new(path.as_os_str().as_bytes()).map(|path| (path, rights)));
+    }
+
+    /// Adds files of the system or the user, whose links are trusted.
+    pub fn add_existing(&mut self, paths: &[impl AsRef<Path>], rights: BitFlags<AccessFs>) {
+        paths.iter().flat_map(std::fs::canonicalize).for_each(|path| self.add(&path, rights));
+    }
+
+    /// Adds the grants to read and to write, and passes over the others.
+    pub fn add_granted<'a>(&mut self, grants: impl Iterator<Item = &'a Grant>) {
+        for grant in grants {
+            let path = grant.path().unwrap_or("/".as_ref());
+            match grant.kind {
+                Kind::Read => self.add(path, AccessFs::from_read(KNOWN)),
+                Kind::Write => self.add(path, rights_to_write()),
+                _ => {}
+            }
+        }
+    }
+
+    /// It only makes system calls. What is missing, or has become a link, stays closed.
+    pub fn add_to(&self, ruleset: &mut RulesetCreated) {
+        for (path, rights) in &self.0 {
+            allow(ruleset, path, *rights, ResolveFlags::NO_SYMLINKS);
+        }
+    }
+}
+
+fn allow(ruleset: &mut RulesetCreated, path: &CStr, rights: BitFlags<AccessFs>, how: ResolveFlags) {
+    if let Ok(file) =
+        rustix::fs::openat2(CWD, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), how)
+    {
+        // A pipe takes no rule.
+        _ = ruleset.add_rule(PathBeneath::new(file, rights));
+    }
+}
+
+fn rights_to_write() -> BitFlags<AccessFs> {
+    AccessFs::from_write(KNOWN) & !(AccessFs::MakeBlock | AccessFs::MakeChar)
+}
+
 pub(crate) struct Fence {
-    /// By paths without links.
-    files: Vec<(CString, BitFlags<AccessFs>)>,
+    files: Rules,
     network: Network,
-    filter: BpfProgram,
+    filters: Vec<BpfProgram>,
     /// Without them, it gets all.
     variables: Option<Vec<Grant>>,
+    /// What it has for `TMPDIR`, unless it may use the user's.
+    temporary: Option<PathBuf>,
 }
 
 impl Fence {
     /// For the `program` that starts now. `store` is the folder that store paths are named in.
-    pub fn new(permissions: &Permissions, program: &Path, store: &Path, log: &Log) -> Result<Self> {
-        let wanted = Grant::of(Kind::Run, program);
-        if !permissions.holds(&wanted) {
-            return Err(refusal("the script", &[wanted], ""));
+    pub fn new(permissions: &Permissions, program: Grant, store: &Path, log: &Log) -> Result<Self> {
+        if !permissions.holds(&program) {
+            return Err(refusal("the script", &[program], ""));
         }
+        let temporary = match permissions.lets_programs_use_tmpdir() {
+            true => None,
+            false => permissions.temporary_directory().ok(),
+        };
         let grants = lock(&permissions.grants);
         let of = |kind| grants.standing().filter(move |it| it.kind == kind);
         let has_all = |kind| of(kind).any(|it| it.covers(&Grant::whole(kind)));
@@ -90,29 +157,37 @@ impl Fence {
         }
 
         let read = AccessFs::from_read(KNOWN);
-        let write = AccessFs::from_write(KNOWN) & !(AccessFs::MakeBlock | AccessFs::MakeChar);
-        let for_network = if matches!(network, Network::None) { &[] } else { NETWORK };
-        let system =
-            [(SYSTEM_FOLDERS, read), (FACTS, read), (for_network, read), (DEVICES, read | write)];
-        let mut files = Vec::new();
-        let mut add = |path: &Path, rights| {
-            files.extend(CString::new(path.as_os_str().as_bytes()).map(|path| (path, rights)));
-        };
-        for (paths, rights) in system {
-            paths.iter().flat_map(std::fs::canonicalize).for_each(|path| add(&path, rights));
+        let mut files = Rules::default();
+        files.add_existing(SYSTEM_FOLDERS, read);
+        files.add_existing(FACTS, read);
+        files.add_existing(DEVICES, read | rights_to_write());
+        if !matches!(network, Network::None) {
+            files.add_existing(NETWORK, read);
         }
-        [program, store].into_iter().for_each(|path| add(path, read));
-        for (kind, rights) in [(Kind::Read, read), (Kind::Write, write)] {
-            of(kind).for_each(|it| add(it.path().unwrap_or("/".as_ref()), rights));
-        }
+        program.path().into_iter().chain([store]).for_each(|path| files.add(path, read));
+        files.add_granted(grants.standing());
         // A folder of programs is not thereby open to be read.
         let programs = grants.all().filter(|it| it.kind == Kind::Run).filter_map(Grant::path);
-        programs.filter(|it| it.is_absolute() && it.is_file()).for_each(|path| add(path, read));
+        programs
+            .filter(|it| it.is_absolute() && it.is_file())
+            .for_each(|path| files.add(path, read));
 
-        let filter = filter(&network, has_all(Kind::Net) && has_all(Kind::Write)).ok();
+        // The `.nix` files in the script's folder are free to read, so none may get such a name there.
+        let could_rename_to_read = |grant: &Grant| {
+            let path = grant.path().unwrap_or("/".as_ref());
+            let folder = permissions.folder.get().map_or(path, PathBuf::as_path);
+            (path.starts_with(folder) || folder.starts_with(path))
+                && !of(Kind::Read).any(|reading| reading.covers(&Grant::of(Kind::Read, path)))
+        };
+        let against_sockets =
+            filter::against_sockets(&network, has_all(Kind::Net) && has_all(Kind::Write));
+        let against_renames =
+            of(Kind::Write).any(could_rename_to_read).then(filter::against_renames);
+        let filters = [against_sockets].into_iter().chain(against_renames);
+        let filters = filters.collect::<Result<Vec<_>, _>>().ok();
         let needed =
             if matches!(network, Network::Ports(_)) { (ABI::V4, "6.7") } else { (ABI::V3, "6.2") };
-        if !permissions.waives_fence && (filter.is_none() || !is_supported(needed.0)) {
+        if !permissions.waives_fence && (filters.is_none() || !is_supported(needed.0)) {
             let message = format!(
                 "cannot hold a program to the script's permissions, for that takes Landlock, of \
                  Linux {} or later; to start it even so, pass --allow-unconfined",
@@ -121,7 +196,7 @@ impl Fence {
             return Err(Error::with_kind(ErrorKind::Refused, message));
         }
         let variables = (!has_all(Kind::Env)).then(|| of(Kind::Env).cloned().collect());
-        Ok(Self { files, network, filter: filter.unwrap_or_default(), variables })
+        Ok(Self { files, network, filters: filters.unwrap_or_default(), variables, temporary })
     }
 
     /// Whether a program inherits the variable of this name.
@@ -132,12 +207,16 @@ impl Fence {
             .is_none_or(|granted| granted.iter().any(|grant| grant.covers(&wanted)))
     }
 
-    /// Leaves `command` only the variables that are granted.
+    /// Leaves `command` only the variables that are granted, and gives it a `PATH` and a `TMPDIR`.
     pub fn limit_variables(&self, command: &mut Command) {
         if let Some(granted) = &self.variables {
             let names = granted.iter().filter_map(|it| it.subject.as_ref());
             command.env_clear().envs(names.filter_map(|it| Some((it, std::env::var_os(it)?))));
         }
+        if !self.passes_on("PATH") {
+            command.env("PATH", SYSTEM_PATH);
+        }
+        command.envs(self.temporary.iter().map(|directory| ("TMPDIR", directory)));
     }
 
     /// It comes last of what `command` does before it starts, for nothing can be mounted behind it.
@@ -149,10 +228,9 @@ impl Fence {
     fn enter(&self) -> io::Result<()> {
         let failed = || io::Error::from_raw_os_error(libc::EPERM);
         self.enter_landlock().map_err(|_| failed())?;
-        if !self.filter.is_empty() {
-            seccompiler::apply_filter(&self.filter).map_err(|_| failed())?;
-        }
-        Ok(())
+        self.filters
+            .iter()
+            .try_for_each(|filter| seccompiler::apply_filter(filter).map_err(|_| failed()))
     }
 
     fn enter_landlock(&self) -> Result<(), RulesetError> {
@@ -162,98 +240,46 @@ impl Fence {
             rules = rules.handle_access(tcp)?;
         }
         let mut rules = rules.scope(Scope::from_all(KNOWN))?.create()?;
-        let (own, write) = (ResolveFlags::empty(), AccessFs::WriteFile | AccessFs::Truncate);
-        let streams = [
-            (c"/dev/stdin", AccessFs::ReadFile.into(), own),
-            (c"/dev/stdout", write, own),
-            (c"/dev/stderr", write, own),
-        ];
-        let files = self.files.iter().map(|it| (&*it.0, it.1, ResolveFlags::NO_SYMLINKS));
-        for (path, rights, how) in files.chain(streams) {
-            let flags = OFlags::PATH | OFlags::CLOEXEC;
-            // What is missing, or has become a link, stays closed; and a pipe takes no rule.
-            if let Ok(file) = rustix::fs::openat2(CWD, path, flags, Mode::empty(), how) {
-                _ = (&mut rules).add_rule(PathBeneath::new(file, rights));
-            }
+        self.files.add_to(&mut rules);
+        let write = AccessFs::WriteFile | AccessFs::Truncate;
+        for (own, rights) in [
+            (c"/dev/stdin", AccessFs::ReadFile.into()),
+            (c"/dev/stdout", write),
+            (c"/dev/stderr", write),
+            (c"/proc/self", AccessFs::ReadFile | AccessFs::ReadDir),
+        ] {
+            allow(&mut rules, own, rights, ResolveFlags::empty());
         }
         if let Network::Ports(ports) = &self.network {
+            // Port 0 asks the kernel for a random one.
+            (&mut rules).add_rule(NetPort::new(0, AccessNet::BindTcp))?;
             for &port in ports {
-                (&mut rules).add_rule(NetPort::new(port, tcp))?;
+                (&mut rules).add_rule(NetPort::new(port, AccessNet::ConnectTcp))?;
             }
         }
         rules.restrict_self().map(drop)
     }
 }
 
-fn is_supported(abi: ABI) -> bool {
+impl Permissions {
+    /// Whether a program would find the user's temporary directory, and could work in it.
+    fn lets_programs_use_tmpdir(&self) -> bool {
+        let Ok(directory) = std::env::temp_dir().canonicalize() else { return false };
+        let variable = std::env::var_os("TMPDIR").map(|_| Grant::of(Kind::Env, "TMPDIR"));
+        let files = [Kind::Read, Kind::Write].map(|kind| Grant::of(kind, &directory));
+        let grants = lock(&self.grants);
+        variable
+            .iter()
+            .chain(&files)
+            .all(|wanted| grants.standing().any(|grant| grant.covers(wanted)))
+    }
+}
+
+pub(super) fn is_supported(abi: ABI) -> bool {
     let rules = Ruleset::default().set_compatibility(CompatLevel::HardRequirement);
     let rules = rules.handle_access(AccessFs::from_all(abi));
     match abi {
         ABI::V3 => rules.is_ok(),
         _ => rules.and_then(|rules| rules.handle_access(AccessNet::from_all(abi))).is_ok(),
     }
-}
-
-/// A local service may do anything for a program, so its socket is only for one that `may_do_all`.
-fn filter(network: &Network, may_do_all: bool) -> Result<BpfProgram, BackendError> {
-    use SeccompCmpOp::{Eq, MaskedEq, Ne};
-    /// The calls of x32 are those of x86-64 with this bit set, but for a few.
-    const X32: i64 = 0x4000_0000;
-    const X32_OWN: [i64; 3] = [514, 518, 538];
-    const SOCKET_TYPE: u64 = 0xf;
-
-    let when = |tests: &[(u8, SeccompCmpOp, i32)]| {
-        let test = |(argument, how, value): (_, _, i32)| {
-            SeccompCondition::new(argument, SeccompCmpArgLen::Dword, how, value as u64)
-        };
-        SeccompRule::new(tests.iter().cloned().map(test).collect::<Result<_, _>>()?)
-    };
-    let typing = [libc::TIOCSTI, libc::TIOCLINUX].map(|it| when(&[(1, Eq, it as i32)]));
-    let mut refused = vec![(libc::SYS_ioctl, typing.into_iter().collect::<Result<Vec<_>, _>>()?)];
-    if !may_do_all {
-        let is_not = |family| (0, Ne, family);
-        let is_local = when(&[libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK].map(is_not))?;
-        let sockets = match network {
-            Network::None => Vec::new(),
-            Network::Whole => vec![is_local],
-            Network::Ports(_) => {
-                // These are the ways to a port that Landlock does not see.
-                for (call, flags) in
-                    [(libc::SYS_sendto, 3), (libc::SYS_sendmsg, 2), (libc::SYS_sendmmsg, 3)]
-                {
-                    let bit = libc::MSG_FASTOPEN;
-                    refused.push((call, vec![when(&[(flags, MaskedEq(bit as u64), bit)])?]));
-                }
-                let is_ip = is_not(libc::AF_NETLINK);
-                let is_raw = when(&[is_ip.clone(), (1, MaskedEq(SOCKET_TYPE), libc::SOCK_RAW)])?;
-                let is_odd = when(&[
-                    is_ip,
-                    (2, Ne, 0),
-                    (2, Ne, libc::IPPROTO_TCP),
-                    (2, Ne, libc::IPPROTO_UDP),
-                ])?;
-                vec![is_local, is_raw, is_odd]
-            }
-        };
-        // One of a pair of datagram sockets can still send to any other.
-        let datagrams =
-            [libc::SOCK_DGRAM, libc::SOCK_RAW].map(|it| when(&[(1, MaskedEq(SOCKET_TYPE), it)]));
-        refused.extend([
-            (libc::SYS_socket, sockets),
-            (libc::SYS_socketpair, datagrams.into_iter().collect::<Result<_, _>>()?),
-            (libc::SYS_io_uring_setup, Vec::new()),
-        ]);
-    }
-    if cfg!(target_arch = "x86_64") {
-        let calls = Vec::from_iter(refused.iter().map(|it| it.0).chain(X32_OWN));
-        refused.extend(calls.into_iter().map(|call| (call | X32, Vec::new())));
-    }
-    let (refusal, machine) = (SeccompAction::Errno(libc::EACCES as u32), std::env::consts::ARCH);
-    SeccompFilter::new(
-        refused.into_iter().collect(),
-        SeccompAction::Allow,
-        refusal,
-        machine.try_into()?,
-    )?
-    .try_into()
 }

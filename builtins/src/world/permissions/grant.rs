@@ -40,15 +40,17 @@ pub(crate) struct Grant {
     pub subject: Option<Text>,
     /// The name that `PATH` has for a program, or the link that a file was granted by.
     alias: Option<Text>,
+    /// It is a program that a trusted cache has signed under the name in `alias`.
+    is_signed: bool,
 }
 
 impl Grant {
     pub fn whole(kind: Kind) -> Self {
-        Self { kind, subject: None, alias: None }
+        Self { kind, subject: None, alias: None, is_signed: false }
     }
 
     pub fn of(kind: Kind, subject: impl AsRef<OsStr>) -> Self {
-        Self { kind, subject: Some(Text::of(subject)), alias: None }
+        Self { kind, subject: Some(Text::of(subject)), alias: None, is_signed: false }
     }
 
     /// What it takes to do something of which we cannot tell what it will come to.
@@ -66,6 +68,11 @@ impl Grant {
     pub fn program(name: &[u8], path: impl AsRef<OsStr>) -> Self {
         let is_alias = look_up(name).is_some_and(|it| it.as_os_str() == path.as_ref());
         Self { alias: is_alias.then(|| Text(name.into())), ..Self::of(Kind::Run, path) }
+    }
+
+    /// To run the program at `path`, which a trusted cache has signed as `name`.
+    pub fn signed_program(name: &OsStr, path: impl AsRef<OsStr>) -> Self {
+        Self { alias: Some(Text::of(name)), is_signed: true, ..Self::of(Kind::Run, path) }
     }
 
     /// Reads `KIND[=WHAT,…]`, in which `\,` is a comma.
@@ -104,7 +111,9 @@ impl Grant {
                 let in_home = os_path(item).strip_prefix("~").ok().zip(std::env::home_dir());
                 let path = in_home.map_or(os_path(item).into(), |(rest, home)| home.join(rest));
                 let link = resolved(&path, Link::Keep).ok().filter(|it| it.is_symlink());
-                let real = resolved(&path, Link::Follow).at("resolving", &path)?;
+                // A link that leads round in a circle can still be replaced.
+                let real = resolved(&path, Link::Follow).or_else(|error| link.clone().ok_or(error));
+                let real = real.at("resolving", &path)?;
                 Self { alias: link.map(Text::of), ..Self::of(kind, real) }
             }
         })
@@ -125,7 +134,8 @@ impl Grant {
                 (_, None, _) => true,
                 (Kind::Read | Kind::Write, Some(own), None) => **own == *b"/",
                 (_, _, None) => false,
-                (Kind::Read, _, other) if *other == self.alias => true,
+                (Kind::Read | Kind::Write, _, other) if *other == self.alias => true,
+                (Kind::Run, ..) if other.is_signed && self.written() == other.written() => true,
                 (Kind::Env, own, other) => own == other,
                 (Kind::Net, Some(own), Some(other)) => {
                     own == other || split_port(&other.to_string()).0.as_bytes() == &**own

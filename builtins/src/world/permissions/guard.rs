@@ -11,11 +11,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bstr::ByteSlice;
-use nix_exec_base::gate::{Admitted, Gate, Keeper};
 use rustix::fs::{Mode, OFlags};
 
 use super::grant::resolved;
-use super::{Asking, Grant, Kind, Permissions, refusal};
+use super::{Grant, Kind, Permissions, refusal};
 use crate::world::{Link, os_path};
 
 /// Without permissions, it gives each path back as it is.
@@ -119,10 +118,6 @@ impl Guard {
             pinned => pinned,
         }
     }
-
-    pub(in crate::world) fn gate(&self, asking: Asking) -> Gate {
-        Gate(self.0.clone().map(|it| Arc::new(Fetching(it, asking)) as _))
-    }
 }
 
 impl Permissions {
@@ -143,23 +138,6 @@ impl Permissions {
             wanted if self.holds(&wanted) => Ok(Pinned { path, _anchor: Some(anchor) }),
             wanted => Err(refusal("the script", &[wanted], "").into()),
         }
-    }
-}
-
-struct Fetching(Arc<Permissions>, Asking);
-
-impl Keeper for Fetching {
-    fn connect(&self, host: &str, port: u16) -> nix_exec_base::Result<()> {
-        self.0.require_once(vec![Grant::server(host, port)], &self.1)
-    }
-
-    fn read(&self, path: &Path, last: Link) -> nix_exec_base::Result<Admitted> {
-        self.0.require_once(vec![Grant::of(Kind::Read, resolved(path, last)?)], &self.1)?;
-        let guard = Guard(Some(self.0.clone()));
-        Ok(Box::new(match last {
-            Link::Follow => guard.file(Kind::Read, path)?,
-            Link::Keep => guard.entry(Kind::Read, path)?,
-        }))
     }
 }
 

@@ -2,25 +2,30 @@
 //!
 //! [`Permissions`] holds what is granted, for all of a script's evaluators. Evaluation and effects
 //! each have a layer that [`require`](Permissions::require)s what is about to be done. Three things
-//! then hold the doing to that: files are opened through a [`Guard`], fetches pass a
+//! then hold the doing to that: files are opened through a [`Guard`], fetches and builds pass a
 //! [`Gate`](nix_exec_base::gate::Gate), and programs start behind a [`Fence`].
 
 mod ask;
 mod builds;
 mod evaluation;
 mod fence;
+mod filter;
+mod gate;
 mod grant;
 mod guard;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use nix_exec_base::{Error, ErrorKind, Result, lock};
+use nix_exec_store::is_signed_by_cache;
 
 use super::{IntoEval, Link, Resources, complain};
 use ask::Answer;
+pub(crate) use builds::Realiser;
 pub(crate) use evaluation::Restriction;
 pub(crate) use fence::Fence;
 pub(crate) use grant::{Grant, Kind};
@@ -34,6 +39,8 @@ pub struct Permissions {
     /// That of the script. Until it has been read, all that happens is at the user's word.
     folder: OnceLock<PathBuf>,
     grants: Mutex<Grants>,
+    /// The temporary directory of the script's programs, once one has started.
+    temporary: Mutex<Option<PathBuf>>,
 }
 
 #[derive(Default)]
@@ -70,7 +77,9 @@ impl Permissions {
             let doing = format!("cannot read '--allow {}'", text.display());
             grants.lasting.extend(Grant::parse(text.as_bytes()).map_err(|it| it.context(doing))?);
         }
-        Ok(Arc::new(Self { asks, waives_fence, folder: OnceLock::new(), grants: grants.into() }))
+        let folder = OnceLock::new();
+        let temporary = Mutex::default();
+        Ok(Arc::new(Self { asks, waives_fence, folder, grants: grants.into(), temporary }))
     }
 
     /// Prints the flags that would have sufficed, if the user has granted anything by an answer.
@@ -80,6 +89,40 @@ impl Permissions {
             let flags = grant::flags(&[&grants.lasting[..], &grants.once].concat());
             complain(format!("to run without these questions, pass {flags}\n").as_bytes());
         }
+    }
+
+    /// Ends the script's run: removes its programs' temporary directory, and [summarises](Self::summarise).
+    pub fn finish(&self) {
+        if let Some(directory) = lock(&self.temporary).take() {
+            _ = nix_exec_store::fs::remove_tree(&directory);
+        }
+        self.summarise();
+    }
+
+    /// Says what a program was granted, for a message about its failure.
+    pub(crate) fn explain_failure(&self) -> String {
+        let grants = lock(&self.grants);
+        let felt = |grant: &&Grant| !matches!(grant.kind, Kind::Run | Kind::Build | Kind::Dlopen);
+        let felt = Vec::from_iter(grants.lasting.iter().filter(felt).cloned());
+        let granted = match felt.is_empty() {
+            true => "no files, no network and no variables".into(),
+            false => format!("only {}", grant::flags(&felt)),
+        };
+        format!("\nThe restriction may be why: the program was granted {granted}")
+    }
+
+    /// Returns a directory that only this script and its programs may use.
+    fn temporary_directory(&self) -> Result<PathBuf> {
+        let mut made = lock(&self.temporary);
+        if let Some(directory) = &*made {
+            return Ok(directory.clone());
+        }
+        let mut builder = tempfile::Builder::new();
+        builder.prefix("nix-exec-programs-").permissions(PermissionsExt::from_mode(0o700));
+        // The user's TMPDIR may be gone or read-only, which must not keep a program from starting.
+        let directory = builder.tempdir().or_else(|_| builder.tempdir_in("/tmp"))?.keep();
+        [Kind::Read, Kind::Write].into_iter().for_each(|kind| self.adopt(kind, &directory));
+        Ok(made.insert(directory).clone())
     }
 
     pub(super) fn asks(&self) -> bool {
@@ -188,6 +231,29 @@ impl Resources {
             return self.adopt_store().and(Ok(None));
         }
         Ok(Some(Grant::of(kind, super::os_path(&path))))
+    }
+
+    /// What it takes to run the `file` that was found for the program `name`.
+    pub(crate) fn grant_to_run(
+        &self,
+        name: &[u8],
+        file: &Path,
+    ) -> nix_exec_evaluator::Result<Grant> {
+        let file = self.absolute(file.as_os_str().as_bytes())?;
+        let real = self.resolve(&file, Link::Follow)?;
+        let entry = self.resolve(&file, Link::Keep)?;
+        // The store's name for the program counts, and not that of a link which the script has made.
+        if let Some((object, [b'/', ..])) = self.split_store_path(&entry)?
+            && let Some(signed_name) = super::os_path(&entry).file_name()
+        {
+            let store = self.store.store().into_eval()?;
+            if let Some(info) = store.path_info(&object).into_eval()?
+                && is_signed_by_cache(self.config(), store.dir(), &info).into_eval()?
+            {
+                return Ok(Grant::signed_program(signed_name, super::os_path(&real)));
+            }
+        }
+        Ok(Grant::program(name, super::os_path(&real)))
     }
 
     /// Lets the store's files be read, by their names and by their real paths.

@@ -3,13 +3,12 @@
 use std::fmt;
 use std::fs::Metadata;
 use std::hash::Hash;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
 
 use nix_exec_evaluator::{Evaluator, Result};
 use nix_exec_fetchers::flake::Purpose;
 use nix_exec_fetchers::{Attr, Input};
+use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::{HashAlgo, Hasher, Store, StorePath};
 use nix_exec_transfer::http::redact;
 use rustc_hash::FxHashSet;
@@ -17,9 +16,6 @@ use serde::{Deserialize, Serialize};
 
 use super::trees::Tree;
 use crate::world::{Asker, Link, Text, World};
-
-/// Some file systems keep times no finer, so a file may change again without their showing it.
-const TICK: Duration = Duration::from_secs(2);
 
 /// Half of a SHA-256.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,15 +44,6 @@ impl Digester {
         let hash = self.0.finish();
         let (words, _) = hash.digest().as_chunks();
         Digest(u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1]))
-    }
-
-    /// Adds what shows that a file has changed, unless a further change might not show.
-    pub fn stamp(mut self, status: &Metadata) -> Option<Self> {
-        let times = [(status.mtime(), status.mtime_nsec()), (status.ctime(), status.ctime_nsec())];
-        (status.dev(), status.ino(), status.mode(), status.size(), times).hash(&mut self);
-        let settled = (SystemTime::now() - TICK).duration_since(SystemTime::UNIX_EPOCH).ok()?;
-        let settled = (settled.as_secs().cast_signed(), settled.subsec_nanos().into());
-        times.iter().all(|time| *time < settled).then_some(self)
     }
 }
 
@@ -115,7 +102,7 @@ pub(crate) enum InputAttr {
     Bool(bool),
 }
 
-fn link(follows: bool) -> Link {
+pub(super) fn link(follows: bool) -> Link {
     if follows { Link::Follow } else { Link::Keep }
 }
 
@@ -162,15 +149,13 @@ impl Question {
 
     /// `None` where `stat` cannot tell, or is no quicker than asking.
     pub(super) fn stamp(&self) -> Option<Digest> {
-        let status = match self {
-            Self::Contents { path, follows, .. } => status(path.as_path(), *follows)?,
-            Self::Listing(path) => status(path.as_path(), true)?,
-            Self::Tree(tree) => return tree.stamp(),
-            _ => return None,
-        };
-        // What is in /proc and /sys takes no room, and its times mean nothing.
-        let is_real = status.blocks() > 0 || status.is_dir() && status.size() > 0;
-        Some(Digester::default().stamp(&status).filter(|_| is_real)?.digest())
+        match self {
+            Self::Contents { path, follows, .. } => Stamp::of(path.as_path(), link(*follows)),
+            Self::Listing(path) => Stamp::of(path.as_path(), Link::Follow),
+            Self::Tree(tree) => tree.stamp(),
+            _ => None,
+        }
+        .map(Digest::of)
     }
 
     /// Asks it again, so that the recorder hears the answer if there is one.

@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use nix_exec_base::threads::lock;
+use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::nar::{self, FileType};
 use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Hasher, StorePath};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use super::question::{Digest, Digester, Observation, Question, is_special_file, status};
-use crate::world::{Failed, Text, World};
+use super::question::{Digest, Observation, Question, is_special_file, link, status};
+use crate::world::{Failed, Link, Text, World};
 
 type Filter<'a, E> = &'a mut dyn FnMut(&Path, FileType) -> Result<bool, E>;
 type Added = (StorePath, ContentAddress);
@@ -30,10 +31,6 @@ pub(crate) struct Tree {
     entries: Vec<(Text, u8, bool)>,
 }
 
-fn stamp(so_far: Option<Digester>, path: &Path, follows: bool) -> Option<Digester> {
-    so_far?.stamp(&status(path, follows)?)
-}
-
 impl Tree {
     /// `copy` must show each entry to the filter before it reads it.
     fn observe<T, E>(
@@ -42,12 +39,13 @@ impl Tree {
         filter: Filter<E>,
         copy: impl FnOnce(Filter<E>) -> Result<(T, Hash), E>,
     ) -> Result<(T, Observation), E> {
-        let (mut entries, mut stamps) =
-            (Vec::new(), stamp(Some(Digester::default()), root, is_flat));
+        let mut entries = Vec::new();
+        let mut stamp = Stamp::begin();
+        stamp.add_path(root, link(is_flat));
         let (product, hash) = copy(&mut |path, kind| {
             let is_kept = filter(path, kind)?;
             if is_kept {
-                stamps = stamp(stamps.take(), path, false);
+                stamp.add_path(path, Link::Keep);
             }
             entries.push((Text::of(path.strip_prefix(root).unwrap_or(path)), kind as u8, is_kept));
             Ok(is_kept)
@@ -55,17 +53,23 @@ impl Tree {
         let question = Question::Tree(Self { root: Text::of(root), is_flat, entries });
         Ok((
             product,
-            Observation { question, answer: Digest::of(hash), stamp: stamps.map(Digester::digest) },
+            Observation {
+                question,
+                answer: Digest::of(hash),
+                stamp: stamp.finish().map(Digest::of),
+            },
         ))
     }
 
     /// A folder's stamp covers its list of entries.
-    pub(super) fn stamp(&self) -> Option<Digest> {
-        let (root, mut kept) = (self.root.as_path(), self.entries.iter().filter(|entry| entry.2));
-        let first = stamp(Some(Digester::default()), root, self.is_flat)?;
-        let all = kept
-            .try_fold(first, |all, (path, ..)| stamp(Some(all), &root.join(path.as_path()), false));
-        all.map(Digester::digest)
+    pub(super) fn stamp(&self) -> Option<Hash> {
+        let root = self.root.as_path();
+        let mut stamp = Stamp::begin();
+        stamp.add_path(root, link(self.is_flat));
+        for (path, ..) in self.entries.iter().filter(|(_, _, is_kept)| *is_kept) {
+            stamp.add_path(&root.join(path.as_path()), Link::Keep);
+        }
+        stamp.finish()
     }
 
     pub(super) fn observe_again(&self) -> Option<Observation> {

@@ -40,9 +40,9 @@ pub(super) fn run(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Resu
     let client = Client::new(settings.http()?);
     let deadline = monitor.deadline();
 
-    let download = |from: &str| {
+    let download = |client: Client, from: &str| {
         remove_tree(&output)?;
-        let pieces = start(client.clone(), from.to_owned())?;
+        let pieces = start(client, from.to_owned())?;
         let mut body = Download {
             pieces,
             current: Cursor::default(),
@@ -61,12 +61,14 @@ pub(super) fn run(build: &Build<'_>, monitor: &Monitor, cancel: &Cancel) -> Resu
     };
     let mirrored = address.filter(|it| it.method == CaMethod::Flat).is_some_and(|it| {
         let file = format!("{}/{}", it.hash.algo(), it.hash.to_base16());
-        let has_it =
-            |mirror: &str| download(&format!("{}/{file}", mirror.trim_end_matches('/'))).is_ok();
+        // The mirrors are the user's choice, and need no grant.
+        let has_it = |mirror: &str| {
+            download(client.clone(), &format!("{}/{file}", mirror.trim_end_matches('/'))).is_ok()
+        };
         settings.hashed_mirrors().into_iter().any(has_it)
     });
     if !mirrored {
-        download(&url)?;
+        download(client.behind(store.gate()), &url)?;
     }
     if attrs.flag("executable", false)? && !output.is_symlink() {
         set_mode(&output, 0o755).at("making executable", &output)?;

@@ -28,7 +28,7 @@ pub(super) fn run(build: &Build<'_>, monitor: &mut Monitor, cancel: &Cancel) -> 
     outcome.map_err(|error| {
         monitor.record(format!("error: {error}\n").as_bytes());
         match error.kind() {
-            ErrorKind::Cancelled => error,
+            ErrorKind::Cancelled | ErrorKind::Refused => error,
             ErrorKind::TimedOut => monitor.failure(ErrorKind::TimedOut, "failed"),
             _ => monitor.failure(ErrorKind::BuildFailed, "failed"),
         }
@@ -64,7 +64,11 @@ struct Found {
 impl<'a> Visible<'a> {
     fn new(build: &'a Build<'a>) -> Result<Self> {
         let is_off = build.store.config().settings.sandbox()? == Sandbox::Off;
-        Ok(Self { build, has_host: is_off && !build.store.layout().is_diverted() })
+        let has_host = is_off && !build.store.layout().is_diverted();
+        if has_host {
+            build.store.gate().read("/".as_ref(), LastLink::Follow)?;
+        }
+        Ok(Self { build, has_host })
     }
 
     fn find(&self, name: &Path) -> Option<Found> {

@@ -1,7 +1,7 @@
 //! Finds the row of the manual that explains each difference between our tree and the oracle's.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::FileType;
 
@@ -135,6 +135,19 @@ impl Trial {
         {
             return Some("Hard links in copies");
         }
+        // `cp` writes in place, and so changes a source that has another name among the destinations.
+        let name_of = |path: &PathBuf| self.before.get(path).map(|entry| &entry.first_name);
+        let is_also_written = |source: &PathBuf, own_copy: &PathBuf| {
+            let mut copies = self.targets.copies.iter().map(|(_, copy)| copy);
+            copies.any(|copy| copy != own_copy && name_of(copy) == name_of(source))
+        };
+        let misleads_cp = |(source, copy): &(PathBuf, PathBuf)| {
+            let is_link = self.is_link(copy) || self.targets.behind_links.contains(copy);
+            self.has_other_names(source) && (is_link || is_also_written(source, copy))
+        };
+        if self.targets.copies.iter().any(misleads_cp) {
+            return Some("Hard links in copies");
+        }
         match (&self.ours.error, &self.theirs.error) {
             (Some(ours), theirs) if are_alike(&self.before, &self.ours.after) => {
                 self.explain_refusal(ours, theirs.is_some())
@@ -195,7 +208,8 @@ impl Trial {
             // The path has led through the link that `cp` has just removed.
             Effect::Copy(..)
                 if line.ends_with("No such file or directory")
-                    && self.is_link(&self.targets.entry) =>
+                    && (self.is_link(&self.targets.entry)
+                        || self.targets.copies.iter().any(|(_, copy)| self.is_link(copy))) =>
             {
                 Some("Replacing by a rename")
             }

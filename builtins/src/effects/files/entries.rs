@@ -33,9 +33,10 @@ pub(super) fn mkdir(services: &Services, path: &Text) -> Result<Reply<()>> {
 
 pub(crate) fn make_directories(guard: &Guard, path: &Path) -> io::Result<()> {
     let missing = missing_directories(path);
+    let text = path.as_os_str().as_encoded_bytes();
+    let ends_in_dot = text.trim_end_with(|character| character == '/').ends_with(b"/.");
     for (index, directory) in missing.iter().enumerate() {
-        let is_parent =
-            index + 1 < missing.len() || path.as_os_str().as_encoded_bytes().ends_with(b"/.");
+        let is_parent = index + 1 < missing.len() || ends_in_dot;
         let made = guard.entry(Kind::Write, directory).and_then(|entry| {
             fs::create_dir(&entry)?;
             if is_parent { let_owner_write(guard, directory) } else { Ok(()) }

@@ -271,3 +271,59 @@ fn a_remembered_result_always_equals_a_fresh_one() {
     }
     assert!(hits > rounds as usize * NAMES.len() * LOOKS.len() / 2, "only {hits} hits");
 }
+
+#[test]
+fn the_variables_that_locate_channels_and_registries_are_observed() {
+    let home = Home::new();
+    for name in ["one", "two"] {
+        home.write(
+            format!("{name}/profiles/per-user/root/channels/word.nix"),
+            format!("\"{name}\""),
+        );
+        home.write(
+            format!("{name}/flake/flake.nix"),
+            format!("{{ outputs = _: {{ word = \"{name}\"; }}; }}"),
+        );
+        let target =
+            format!(r#"{{ "type": "path", "path": "{}/{name}/flake" }}"#, home.path().display());
+        let entry = format!(r#"{{ "from": {{ "type": "indirect", "id": "a" }}, "to": {target} }}"#);
+        home.write(
+            format!("{name}/registry.json"),
+            format!(r#"{{ "version": 2, "flakes": [ {entry} ] }}"#),
+        );
+    }
+    for (variable, expression) in [
+        ("NIX_STATE_DIR", "import <word.nix>"),
+        ("NIX_CONFIG_HOME", r#"(builtins.getFlake "a").word"#),
+    ] {
+        home.write("e.nix", expression);
+        for name in ["one", "two"] {
+            let mut command = evaluating(&home, "");
+            command.env(variable, home.path().join(name));
+            command.env(
+                "NIX_CONFIG",
+                "flake-registry =\nsubstituters =\nexperimental-features = flakes",
+            );
+            assert_eq!(outcome(&mut command).0, format!("\"{name}\""), "{variable}");
+        }
+    }
+}
+
+#[test]
+fn an_edit_that_git_calls_no_change_is_seen() {
+    let home = Home::new();
+    let repo = crate::fetch::origin::Repo::init(home.path().join("repo"));
+    repo.git(&["config", "filter.scrub.clean", "sed s/=.*/=X/"]);
+    repo.write(".gitattributes", "a filter=scrub\n").write("a", "key=0").commit();
+    for text in ["key=1", "key=2"] {
+        let file = fs::File::open(home.write("repo/a", text)).unwrap();
+        // git trusts the index only for a file that is older than that.
+        file.set_modified(std::time::SystemTime::now() - Duration::from_secs(60)).unwrap();
+        repo.git(&["add", "a"]);
+        std::thread::sleep(Duration::from_millis(50));
+        assert_eq!(
+            home.script(r#"io.print (builtins.readFile "${fetchGit ./repo}/a")"#).succeeds(),
+            text
+        );
+    }
+}

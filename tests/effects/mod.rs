@@ -12,6 +12,7 @@ mod pipes;
 mod terminal;
 mod writing;
 
+pub use differences::Tally;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;

@@ -10,7 +10,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::Home;
+use crate::support::{Home, Run};
 
 const NIX_SCRIPT: &str = env!("CARGO_BIN_EXE_nix-script");
 
@@ -67,5 +67,19 @@ impl User for Home {
             }}"#
         );
         self.write(format!("{folder}/default.nix"), text).parent().unwrap().into()
+    }
+}
+
+#[test]
+#[cfg_attr(not(has = "user namespaces"), ignore = "needs user namespaces")]
+fn a_runtime_input_follows_a_change_of_path() {
+    let home = Home::new();
+    home.write("s", "#!/usr/bin/env nix-script\n#!build cp $SRC $OUT\n#!interpreter bash\n#!runtimeInputs tool\ntool\n");
+    for version in ["old", "new", "old"] {
+        let tool =
+            home.write(format!("{version}/bin/tool"), format!("#!/bin/sh\necho {version}\n"));
+        home.command("chmod").arg("+x").arg(&tool).succeeds();
+        let path = crate::support::path_with(&[tool.parent().unwrap()]);
+        assert_eq!(home.nix_script(&["s"]).env("PATH", path).succeeds().trim(), version);
     }
 }

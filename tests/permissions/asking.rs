@@ -64,3 +64,12 @@ fn without_a_terminal_it_refuses() {
     command.args(["--wait", crate::support::NIX_EXEC, "--ask", "app/main.nix"]);
     assert_contains(&command.fails_with(1), "there is no terminal to ask on");
 }
+
+#[test]
+fn what_was_typed_before_the_question_is_no_answer() {
+    let home = home();
+    let io = r#"do [ io.readLine (io.readFile "closed/file") ]"#;
+    let mut terminal = Terminal::start(&mut restricted(&home, &["--ask"], io), None);
+    terminal.send("first line\nalways\n").expect(QUESTION);
+    terminal.send("no\n").expect("which was refused");
+}

@@ -71,6 +71,7 @@ fn a_build_without_a_sandbox_needs_everything() {
 }
 
 #[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
 fn another_store_is_written_only_where_that_is_granted() {
     let home = home();
     let io = r#"io.copyClosure "file://${toString home}/open" (builtins.toFile "a" "")"#;
@@ -79,4 +80,66 @@ fn another_store_is_written_only_where_that_is_granted() {
     assert_refused(&home, &grants, io, "write=~/closed");
     std::fs::remove_file(home.path().join("open/nar")).unwrap();
     restricted(&home, &grants, io).succeeds();
+    for store in ["file://${toString home}/new/cache", "${toString home}/new/root"] {
+        let io = format!(r#"io.copyClosure "{store}" (builtins.toFile "a" "")"#);
+        restricted(&home, &["build", "read=new", "write=new"], &io).succeeds();
+    }
+}
+
+#[test]
+#[cfg_attr(
+    not(all(has = "user namespaces", has = "Landlock")),
+    ignore = "needs user namespaces and Landlock"
+)]
+fn a_signed_program_from_a_cache_needs_only_build_and_its_name() {
+    let home = home();
+    // Building it would need the network.
+    let package = derivation(
+        r#"__network = true; builder = "/bin/sh"; PATH = "/usr/bin:/bin";
+        args = [ "-c" "mkdir -p $out/bin; printf '#!/bin/sh\necho hello' >$out/bin/greet; chmod +x $out/bin/greet" ];"#,
+    );
+    let io = format!(r#"io.run [ "${{{package}}}/bin/greet" ]"#);
+    home.tool("nix-store")
+        .args(["--generate-binary-cache-key", "cache-1", "key", "key.pub"])
+        .succeeds();
+    let key = std::fs::read_to_string(home.path().join("key.pub")).unwrap();
+    let cache = format!("file://{}/cache", home.path().display());
+    let publish = format!(r#"io.copyClosure "{cache}?secret-key=key" ({package})"#);
+    let settings = "substituters =\nbuild-users-group =\nsandbox-paths = /bin /lib? /lib64? /usr";
+    home.script(&publish).env("NIX_REMOTE", "./builder").env("NIX_CONFIG", settings).succeeds();
+
+    let trusting = format!("--option substituters {cache} --option trusted-public-keys {key}");
+    let grants = [&trusting, "build", "run=greet"];
+    assert_refused(&home, &grants[1..], &io, "net");
+    assert_refused(&home, &grants[..2], &io, "run=greet");
+    assert_eq!(restricted(&home, &grants, &io).succeeds(), "hello\n");
+    // The same path counts for nothing without the key, and nor does one that was built here.
+    assert_refused(&home, &grants[1..], &io, "run=/nix/store/");
+    assert_refused(
+        &home,
+        &[&trusting, "--store ./builder", "build", "run=greet"],
+        &io,
+        "run=/nix/store/",
+    );
+    let renamed = format!(
+        r#"do [ (io.symlink "${{{package}}}/bin/greet" "open/other") (io.run [ "open/other" ]) ]"#
+    );
+    assert_refused(
+        &home,
+        &[&trusting, "build", "run=other", "write=open"],
+        &renamed,
+        "run=/nix/store/",
+    );
+}
+
+#[test]
+fn a_builtin_builder_that_would_see_the_host_needs_to_read_all_of_it() {
+    let home = home();
+    let store = format!(
+        "--store local?store={0}/store&state={0}/state --no-sandbox",
+        home.path().display()
+    );
+    let unpacking =
+        derivation(r#"builder = "builtin:unpack-channel"; src = "/a.tar"; channelName = "c";"#);
+    assert_refused(&home, &[&store, "build", "net"], &format!("io.build {unpacking}"), "read ");
 }

@@ -54,6 +54,7 @@ fn a_checkout_may_be_read_and_its_submodules_need_their_own_grants() {
 }
 
 #[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
 fn a_repository_cannot_borrow_from_one_that_is_not_granted() {
     let home = home();
     let closed = Repo::init(home.path().join("closed/repo"));
@@ -77,6 +78,7 @@ fn a_repository_cannot_borrow_from_one_that_is_not_granted() {
 }
 
 #[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
 fn a_tracked_folder_that_has_become_a_link_is_not_followed() {
     let home = home();
     let repo = Repo::init(home.path().join("open/repo"));
@@ -92,4 +94,21 @@ fn local_files_are_fetched_where_they_are_granted() {
     let io = r#"io.print (builtins.readFile (builtins.fetchurl "file://${toString home}/open/file")
         + builtins.readFile "${builtins.fetchTree "path:${toString home}/open"}/file")"#;
     assert_eq!(restricted(&home(), &["read=open"], io).succeeds(), "openopen");
+}
+
+#[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
+fn a_working_tree_is_read_with_the_users_settings_as_it_is_without_a_restriction() {
+    let home = home();
+    let repo = Repo::init(home.path().join("open/repo"));
+    repo.write("text", "a\n").write("hidden", "").commit();
+    repo.write("text", "a\r\n");
+    // Without a size in the index, the file is compared through its line ends.
+    repo.git(&["read-tree", "HEAD"]);
+    home.write(".gitconfig", "[core]\nautocrlf = true\nattributesFile = ~/rules\n");
+    home.write("rules", "hidden export-ignore\n");
+    let io = r#"let tree = fetchGit ../open/repo; in io.print "${tree.rev} ${toString (builtins.attrNames (builtins.readDir tree))}""#;
+    let confined = restricted(&home, &["read=open"], io).succeeds();
+    assert!(confined.ends_with(" text"), "{confined}");
+    assert_eq!(confined, home.nix_exec().arg("app/main.nix").succeeds());
 }

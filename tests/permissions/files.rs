@@ -107,3 +107,16 @@ fn a_link_that_is_swapped_all_the_while_leads_nowhere_else() {
     assert_eq!(at("closed").read_dir().unwrap().count(), 2);
     assert_ne!(at("closed/file").metadata().unwrap().permissions().mode() & 0o777, 0o640);
 }
+
+#[test]
+fn a_grant_that_names_a_link_lets_it_be_replaced() {
+    for target in ["closed", "current"] {
+        let home = home();
+        let link = home.path().join("current");
+        std::os::unix::fs::symlink(target, &link).unwrap();
+        let io = r#"io.symlink "open" "current""#;
+        assert_refused(&home, &[], io, "write=~/current");
+        restricted(&home, &["write=current"], io).succeeds();
+        assert_eq!(link.read_link().unwrap(), std::path::Path::new("open"));
+    }
+}

@@ -2,6 +2,7 @@
 
 mod asking;
 mod builds;
+mod canaries;
 mod fetching;
 mod files;
 mod programs;

@@ -132,3 +132,66 @@ fn without_landlock_a_program_starts_only_if_the_user_waives_it() {
     assert_contains(&without_landlock(&["run"]).fails_with(1), "pass --allow-unconfined");
     assert_eq!(without_landlock(&["run", "--allow-unconfined"]).succeeds(), "secret");
 }
+
+#[test]
+#[cfg_attr(not(all(has = "Landlock", has = "python3")), ignore = "needs Landlock and python3")]
+fn everyday_programs_work_under_the_obvious_grants() {
+    let home = home();
+    home.write("open/a.c", "int main(void) { return 0; }");
+    let server = Server::http(|_| Answer::new(200, "served"));
+    let net = format!("net=127.0.0.1:{}", server.port);
+    for command in [
+        "cc a.c && ./a.out",
+        "whoami && id -gn",
+        "tar czf a.tgz a.c && tar xzf a.tgz",
+        "git init -q && git add a.c && git -c user.name=t -c user.email=t@example.org commit -qm one",
+        "python3 -c 'import getpass, mimetypes, tempfile; getpass.getuser(); mimetypes.init(); tempfile.TemporaryFile()'",
+        &format!("curl -fsS {}", server.url),
+    ] {
+        let io = format!(r#"io.run {{ argv = [ "sh" "-c" {command:?} ]; cwd = "open"; }}"#);
+        let mut script = restricted(&home, &["run", "read=open", "write=open", &net], &io);
+        script.env_remove("TMPDIR").succeeds();
+    }
+}
+
+#[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
+fn a_failure_says_what_the_program_was_granted() {
+    let home = home();
+    let error =
+        restricted(&home, &["run", "read=open"], r#"io.run [ "cat" "closed/file" ]"#).fails_with(1);
+    let granted = format!("granted only --allow read={}/open", home.path().display());
+    assert_contains(&error, &granted);
+}
+
+#[test]
+#[cfg_attr(not(all(has = "Landlock", has = "python3")), ignore = "needs Landlock and python3")]
+fn a_program_can_listen_on_a_random_port_but_not_on_a_granted_one() {
+    let free = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    for (port, is_allowed) in [(0, true), (free, false)] {
+        let io = format!(
+            r#"io.run [ "/usr/bin/python3" "-c" "import socket; socket.create_server(('127.0.0.1', {port}))" ]"#
+        );
+        let output =
+            restricted(&home(), &["run", &format!("net=127.0.0.1:{free}")], &io).output().unwrap();
+        assert_eq!(output.status.success(), is_allowed, "{output:?}");
+    }
+}
+
+#[test]
+#[cfg_attr(not(has = "Landlock"), ignore = "needs Landlock")]
+fn a_program_cannot_make_a_file_free_to_read_by_naming_it() {
+    for program in ["mv", "ln"] {
+        for (grants, is_readable) in
+            [(&["run", "write=."][..], false), (&["run", "write=app", "read=app"], true)]
+        {
+            let home = home();
+            home.write("app/.env", "secret");
+            let io = format!(
+                r#"do [ (io.run [ "{program}" "app/.env" "app/e.nix" ]) (bind (io.readFile "app/e.nix") io.print) ]"#
+            );
+            let output = restricted(&home, grants, &io).output().unwrap();
+            assert_eq!(output.stdout == b"secret", is_readable, "{program} with {grants:?}");
+        }
+    }
+}

@@ -152,3 +152,72 @@ fn a_timeout_ends_busy_fibers_and_evaluation_in_both() {
         assert_eq!(taped(&home, flag, io).succeeds(), "timeout\n".repeat(4));
     }
 }
+
+#[test]
+fn recording_replaces_only_a_recording_and_only_once_the_run_has_begun() {
+    let home = Home::new();
+    taped(&home, "--record", r#"io.print "one""#).succeeds();
+    let recorded = tape(&home);
+    home.nix_exec().args(["--record", "tape", "mistyped.nix"]).fails_with(1);
+    taped(&home, "--record", "throw \"early\"").fails_with(1);
+    assert_eq!(tape(&home), recorded);
+
+    home.write("tape", format!("\u{feff}{recorded}"));
+    assert_eq!(taped(&home, "--replay", r#"io.print "one""#).succeeds(), "one");
+    taped(&home, "--record", r#"io.print "two""#).succeeds();
+    assert_contains(&tape(&home), "two");
+
+    home.write("tape", "my notes");
+    assert_contains(&taped(&home, "--record", "unit 1").fails_with(1), "is not a recording");
+    assert_eq!(tape(&home), "my notes");
+}
+
+#[test]
+fn a_mismatch_shows_no_secret() {
+    for io in [
+        r#"io.http { url = "http://127.0.0.1:1/"; attempts = 1; headers.Authorization = token; }"#,
+        r#"io.http { url = "http://me:${token}@127.0.0.1:1/"; attempts = 1; }"#,
+        r#"io.run { argv = [ "true" ]; env.TOKEN = token; }"#,
+        r#"io.run { argv = [ "true" ]; stdin = token; }"#,
+        r#"io.writeFile "file" token"#,
+    ] {
+        let home = Home::new();
+        let io = format!(r#"let token = builtins.getEnv "TOKEN"; in try ({io})"#);
+        taped(&home, "--record", &io).env("TOKEN", "hunter1").succeeds();
+        let error = taped(&home, "--replay", &io).env("TOKEN", "hunter2").fails_with(1);
+        assert!(error.contains("may be secret") && !error.contains("hunter"), "{error}");
+    }
+}
+
+#[test]
+fn a_path_moves_with_the_folder_that_its_request_names() {
+    let home = Home::new();
+    let script = r#"{ args, lib }: with lib; mapM (path: bind (io.realPath path) (real: io.println (toString real))) [ ./s.nix "s.nix" ]"#;
+    home.write("tool/s.nix", script);
+    let mut record = home.nix_exec();
+    record.args(["--record", "../tape", "s.nix"]).current_dir(home.path().join("tool")).succeeds();
+    let replayed = home.nix_exec().args(["--replay", "tape", "tool/s.nix"]).succeeds();
+    assert_eq!(replayed, format!("{0}/tool/s.nix\n{0}/s.nix\n", home.path().display()));
+}
+
+#[test]
+fn a_replay_writes_no_lock_file() {
+    let home = Home::new();
+    home.write("input/file", "");
+    let input = format!(
+        r#"inputs.a = {{ url = "path:{}/input"; flake = false; }};"#,
+        home.path().display()
+    );
+    home.write(
+        "flake/flake.nix",
+        format!(r#"{{ {input} outputs = _: {{ nixExec.default = {{ args, lib }}: lib.io.print "ran"; }}; }}"#),
+    );
+    let run = |flag| home.nix_exec().args([flag, "tape", "--flake", "./flake"]).succeeds();
+    let lock = home.path().join("flake/flake.lock");
+    run("--record");
+    fs::write(&lock, format!("\u{feff}{}", fs::read_to_string(&lock).unwrap())).unwrap();
+    assert_eq!(run("--replay"), "ran");
+    fs::remove_file(&lock).unwrap();
+    assert_eq!(run("--replay"), "ran");
+    assert!(!lock.exists());
+}

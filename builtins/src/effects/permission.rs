@@ -1,6 +1,6 @@
 //! What effects need, and the layer that refuses what is not granted.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix_exec_evaluator::{Evaluator, Result};
@@ -53,7 +53,9 @@ impl Need {
             Self::Write(path, last) => file(Kind::Write, path, *last),
             Self::WriteThrough(folder) => {
                 let mut grants = file(Kind::Write, folder, Link::Follow)?;
-                for link in links_in(folder.as_path()) {
+                let readable = it.guard.file(Kind::Read, folder.as_path());
+                for link in readable.iter().flat_map(|pinned| links_in(pinned)) {
+                    let link = Text::of(folder.as_path().join(link));
                     let end = it.resolve(&it.absolute(&link)?, Link::Follow)?;
                     if it.split_store_path(&end)?.is_none() {
                         grants.push(Grant::of(Kind::Write, os_path(&end)));
@@ -76,8 +78,8 @@ impl Need {
     }
 }
 
-/// Those outside of store objects.
-fn links_in(folder: &Path) -> Vec<Text> {
+/// Returns the links that lie outside of store objects, relative to the folder.
+fn links_in(folder: &Path) -> Vec<PathBuf> {
     let (Ok(mut walk), mut links) = (Walk::new(&folder.join(".")), Vec::new()) else {
         return Vec::new();
     };
@@ -85,7 +87,9 @@ fn links_in(folder: &Path) -> Vec<Text> {
         match visit {
             _ if StorePath::from_base_name(walk.at.name().as_encoded_bytes()).is_ok() => {}
             Visit::Entry(FileType::Directory) => _ = walk.enter(),
-            Visit::Entry(FileType::Symlink) => links.push(Text::of(walk.at.path())),
+            Visit::Entry(FileType::Symlink) => {
+                links.extend(walk.at.path().strip_prefix(folder).map(Path::to_owned))
+            }
             _ => {}
         }
     }

@@ -82,7 +82,9 @@ fn another_store_is_written_only_where_that_is_granted() {
     restricted(&home, &grants, io).succeeds();
     for store in ["file://${toString home}/new/cache", "${toString home}/new/root"] {
         let io = format!(r#"io.copyClosure "{store}" (builtins.toFile "a" "")"#);
+        assert_refused(&home, &["build", "read", "write=new/cache,new/root"], &io, "write=~/new ");
         restricted(&home, &["build", "read=new", "write=new"], &io).succeeds();
+        nix_exec_store::fs::remove_tree(&home.path().join("new")).unwrap();
     }
 }
 

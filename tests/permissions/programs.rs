@@ -149,7 +149,8 @@ fn everyday_programs_work_under_the_obvious_grants() {
         &format!("curl -fsS {}", server.url),
     ] {
         let io = format!(r#"io.run {{ argv = [ "sh" "-c" {command:?} ]; cwd = "open"; }}"#);
-        let mut script = restricted(&home, &["run", "read=open", "write=open", &net], &io);
+        let mut script =
+            restricted(&home, &["run", "read=open", "write=open,app/report", &net], &io);
         script.env_remove("TMPDIR").succeeds();
     }
 }
@@ -192,6 +193,8 @@ fn a_program_cannot_make_a_file_free_to_read_by_naming_it() {
             );
             let output = restricted(&home, grants, &io).output().unwrap();
             assert_eq!(output.stdout == b"secret", is_readable, "{program} with {grants:?}");
+            let is_explained = crate::support::text(&output.stderr).contains("can rename no file");
+            assert_eq!(is_explained, !is_readable);
         }
     }
 }

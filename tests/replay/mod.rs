@@ -180,6 +180,7 @@ fn a_mismatch_shows_no_secret() {
         r#"io.run { argv = [ "true" ]; env.TOKEN = token; }"#,
         r#"io.run { argv = [ "true" ]; stdin = token; }"#,
         r#"io.writeFile "file" token"#,
+        r#"io.run [ "true" "https://me:${token}@127.0.0.1:1/" ]"#,
     ] {
         let home = Home::new();
         let io = format!(r#"let token = builtins.getEnv "TOKEN"; in try ({io})"#);

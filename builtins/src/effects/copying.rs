@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::data::{Text, record};
 use super::derivations::{Build, Built};
-use super::files::make_directories;
+use super::files::{make_directories, missing_directories};
 use super::permission::Need;
 use super::process::Program;
 use super::request::{Definition, Reply, Request, Services, define, functions};
@@ -99,9 +99,15 @@ impl Peer {
 /// What it takes to use another store.
 fn needs_of_store(address: &str) -> Vec<Need> {
     let Ok(uri) = address.parse::<StoreUri>() else { return Need::everything() };
-    let folder = |path: &str| [Need::read(&Text::of(path)), Need::WriteThrough(Text::of(path))];
+    let folder = |path: &str| {
+        let outermost = missing_directories(path.as_ref()).into_iter().next();
+        let to_make = outermost.map(|directory| Need::write(&Text::of(directory)));
+        [Need::read(&Text::of(path)), Need::WriteThrough(Text::of(path))].into_iter().chain(to_make)
+    };
     let mut needs = match (uri.scheme.as_str(), uri.location.as_str()) {
-        ("local" | "file", path) if !path.is_empty() && !path.contains('%') => folder(path).into(),
+        ("local" | "file", path) if !path.is_empty() && !path.contains('%') => {
+            folder(path).collect()
+        }
         // Nothing holds a store to one host after a redirect.
         ("http" | "https", _) => vec![Need::Plain(Grant::whole(Kind::Net))],
         ("ssh" | "ssh-ng", location) => {

@@ -43,6 +43,9 @@ pub(super) fn without_secrets(request: &Json) -> Json {
         (name.clone(), value)
     };
     match request {
+        Json::String(text) if text.contains("://") && !text.contains(char::is_whitespace) => {
+            nix_exec_transfer::http::redact(text).into()
+        }
         Json::Array(items) => items.iter().map(without_secrets).collect(),
         Json::Object(fields) => Json::Object(fields.iter().map(field).collect()),
         plain => plain.clone(),

@@ -41,6 +41,7 @@ pub(super) fn admit_repository(path: &Path, gate: &Gate) -> Result<()> {
                 places.extend(entry.strip_prefix(pinned).map(|below| place.join(below)));
             }
         })?;
+        if_there(&place.join("objects"), gate)?;
         for (list, base) in
             [("commondir", ""), ("objects/info/alternates", "objects"), ("info/alternates", "")]
         {

@@ -17,7 +17,7 @@ use crate::effects::request::{Reply, Services};
 use crate::world::{Guard, IO, IntoEval, Kind, Link, SystemResult, is_absence, os_path};
 
 /// Returns the directories on the way to `path` that do not exist, outermost first.
-pub(super) fn missing_directories(path: &Path) -> Vec<PathBuf> {
+pub(crate) fn missing_directories(path: &Path) -> Vec<PathBuf> {
     let path = PathBuf::from_iter(path.components());
     let is_missing = |directory: &&Path| !directory.as_os_str().is_empty() && !directory.exists();
     let mut missing = Vec::from_iter(path.ancestors().take_while(is_missing).map(Path::to_owned));

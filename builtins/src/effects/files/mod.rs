@@ -36,7 +36,7 @@ use crate::world::{
 };
 pub(super) use busy::spawning;
 pub(super) use destination::Destination;
-pub(super) use entries::make_directories;
+pub(super) use entries::{make_directories, missing_directories};
 pub(super) use in_use::InUse;
 use mode::Mode;
 pub(super) use pending::PendingOutput;
@@ -172,7 +172,7 @@ fn changing(path: &Text) -> Need {
 
 /// To make a directory, and those on the way to it.
 fn making(path: &Text) -> Need {
-    let outermost = entries::missing_directories(path.as_path()).into_iter().next();
+    let outermost = missing_directories(path.as_path()).into_iter().next();
     changing(&outermost.map_or_else(|| path.clone(), Text::of))
 }
 

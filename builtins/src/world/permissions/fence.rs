@@ -20,7 +20,7 @@ use nix_exec_base::{Error, ErrorKind, Log, Result, lock};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use seccompiler::BpfProgram;
 
-use super::{Grant, Kind, Permissions, filter, refusal};
+use super::{Grant, Grants, Kind, Permissions, filter, refusal};
 
 /// The newest whose rights we know what to do with.
 pub(super) const KNOWN: ABI = ABI::V6;
@@ -172,17 +172,10 @@ impl Fence {
             .filter(|it| it.is_absolute() && it.is_file())
             .for_each(|path| files.add(path, read));
 
-        // The `.nix` files in the script's folder are free to read, so none may get such a name there.
-        let could_rename_to_read = |grant: &Grant| {
-            let path = grant.path().unwrap_or("/".as_ref());
-            let folder = permissions.folder.get().map_or(path, PathBuf::as_path);
-            (path.starts_with(folder) || folder.starts_with(path))
-                && !of(Kind::Read).any(|reading| reading.covers(&Grant::of(Kind::Read, path)))
-        };
         let against_sockets =
             filter::against_sockets(&network, has_all(Kind::Net) && has_all(Kind::Write));
         let against_renames =
-            of(Kind::Write).any(could_rename_to_read).then(filter::against_renames);
+            permissions.write_only_directory(&grants).map(|_| filter::against_renames());
         let filters = [against_sockets].into_iter().chain(against_renames);
         let filters = filters.collect::<Result<Vec<_>, _>>().ok();
         let needed =
@@ -262,6 +255,18 @@ impl Fence {
 }
 
 impl Permissions {
+    /// Returns a directory in which a program could give a file that it may not read a `.nix` name,
+    /// under which the script would be free to read it.
+    pub(super) fn write_only_directory<'a>(&self, grants: &'a Grants) -> Option<&'a Path> {
+        let folder = self.folder.get()?;
+        let writable = grants.standing().filter(|grant| grant.kind == Kind::Write);
+        writable.map(|grant| grant.path().unwrap_or("/".as_ref())).find(|path| {
+            (path.starts_with(folder) || folder.starts_with(path))
+                && !grants.standing().any(|grant| grant.covers(&Grant::of(Kind::Read, path)))
+                && path.is_dir()
+        })
+    }
+
     /// Whether a program would find the user's temporary directory, and could work in it.
     fn lets_programs_use_tmpdir(&self) -> bool {
         let Ok(directory) = std::env::temp_dir().canonicalize() else { return false };

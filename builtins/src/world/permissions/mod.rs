@@ -102,13 +102,22 @@ impl Permissions {
     /// Says what a program was granted, for a message about its failure.
     pub(crate) fn explain_failure(&self) -> String {
         let grants = lock(&self.grants);
-        let felt = |grant: &&Grant| !matches!(grant.kind, Kind::Run | Kind::Build | Kind::Dlopen);
-        let felt = Vec::from_iter(grants.lasting.iter().filter(felt).cloned());
+        let felt_by_programs =
+            |grant: &&Grant| !matches!(grant.kind, Kind::Run | Kind::Build | Kind::Dlopen);
+        let felt = Vec::from_iter(grants.lasting.iter().filter(felt_by_programs).cloned());
         let granted = match felt.is_empty() {
             true => "no files, no network and no variables".into(),
             false => format!("only {}", grant::flags(&felt)),
         };
-        format!("\nThe restriction may be why: the program was granted {granted}")
+        let mut text = format!("\nThe restriction may be why: the program was granted {granted}");
+        if grants.once.iter().any(|grant| felt_by_programs(&grant)) {
+            text += "\nWhat you have allowed with 'yes' is not passed on to programs; 'always' is";
+        }
+        if let Some(directory) = self.write_only_directory(&grants) {
+            let flag = grant::flags(&[Grant::of(Kind::Read, directory)]);
+            text += &format!("\nIt can rename no file unless you also pass {flag}");
+        }
+        text
     }
 
     /// Returns a directory that only this script and its programs may use.

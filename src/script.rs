@@ -74,7 +74,7 @@ pub struct Flags {
     #[arg(long)]
     ask: bool,
 
-    /// Restrict, but start programs even if the kernel cannot hold them to the grants
+    /// Restrict, but start programs and read repositories even if the kernel cannot confine that
     #[arg(long)]
     allow_unconfined: bool,
 

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use super::{assert_refused, home, restricted};
-use crate::fetch::origin::{Answer, Server};
+use crate::fetch::origin::{Answer, Repo, Server};
 use crate::support::{Run, assert_contains};
 
 #[test]
@@ -114,23 +114,28 @@ fn a_program_has_only_the_granted_ports_and_no_local_service() {
 }
 
 #[test]
-fn without_landlock_a_program_starts_only_if_the_user_waives_it() {
+fn without_landlock_programs_and_repositories_are_used_only_if_the_user_waives_it() {
     let home = home();
-    let without_landlock = |grants: &[&str]| {
+    let without_landlock = |grants: &[&str], io: &str| {
         let calls = [(libc::SYS_landlock_create_ruleset, Vec::new())].into();
         let (missing, machine) =
             (SeccompAction::Errno(libc::ENOSYS as u32), std::env::consts::ARCH);
         let filter =
             SeccompFilter::new(calls, SeccompAction::Allow, missing, machine.try_into().unwrap());
         let filter: BpfProgram = filter.unwrap().try_into().unwrap();
-        let mut command = restricted(&home, grants, r#"io.run [ "cat" "closed/file" ]"#);
+        let mut command = restricted(&home, grants, io);
         let enter = move || seccompiler::apply_filter(&filter).map_err(std::io::Error::other);
         // SAFETY: it only makes system calls.
         unsafe { command.pre_exec(enter) };
         command
     };
-    assert_contains(&without_landlock(&["run"]).fails_with(1), "pass --allow-unconfined");
-    assert_eq!(without_landlock(&["run", "--allow-unconfined"]).succeeds(), "secret");
+    Repo::init(home.path().join("open/repo")).write("file", "secret").commit();
+    let fetch = r#"io.print (builtins.readFile "${fetchGit ../open/repo}/file")"#;
+    for (grant, io) in [("run", r#"io.run [ "cat" "closed/file" ]"#), ("read=open", fetch)] {
+        assert_contains(&without_landlock(&[grant], io).fails_with(1), "pass --allow-unconfined");
+        assert_eq!(without_landlock(&[grant, "--allow-unconfined"], io).succeeds(), "secret");
+    }
+    assert_eq!(without_landlock(&["read"], fetch).succeeds(), "secret");
 }
 
 #[test]

@@ -106,7 +106,8 @@ impl Effect {
             }
             Self::WriteWithMode(path, mode) => vec!["bash", "-c", WITH_MODE, "bash", path, mode],
             Self::Append(path) => vec!["bash", "-c", r#"printf more >>"$1""#, "bash", path],
-            Self::Copy(from, to) => vec!["cp", "-aT", from, to],
+            // `cp` waits for ever if a link leads it into a pipe that it has just made.
+            Self::Copy(from, to) => vec!["timeout", "10", "cp", "-aT", from, to],
             Self::Symlink(target, link) => vec!["ln", "-sfT", target, link],
             Self::Rename(from, to) => vec!["mv", "-T", from, to],
             Self::Remove(path) => vec!["rm", "-d", path],

@@ -187,6 +187,8 @@ impl Trial {
                 let is_idle = self.is_link(&self.targets.entry) && self.before == self.theirs.after;
                 is_idle.then_some("Onto itself")
             }
+            // `cp` has written through the link, which another entry of the copy has brought to life.
+            Effect::Copy(..) if message.contains("a link to nothing") => Some("Links that meet"),
             Effect::Symlink(..) if message.contains("a file is there") => Some("Links over files"),
             _ => None,
         }
@@ -207,7 +209,8 @@ impl Trial {
             }
             // The path has led through the link that `cp` has just removed.
             Effect::Copy(..)
-                if line.ends_with("No such file or directory")
+                if (line.ends_with("No such file or directory")
+                    || line.ends_with("Not a directory"))
                     && (self.is_link(&self.targets.entry)
                         || self.targets.copies.iter().any(|(_, copy)| self.is_link(copy))) =>
             {
@@ -241,7 +244,7 @@ impl Trial {
                 Some("Replacing by a rename")
             }
             Aspect::Mode if self.effect.is_write() && ours.mode == old?.mode => {
-                (ours.mode.0 & 0o1777 == theirs.mode.0).then_some("Replacing by a rename")
+                (ours.mode.0 & 0o1777 == theirs.mode.0 & 0o1777).then_some("Replacing by a rename")
             }
             Aspect::Holes if is_merged && !ours.has_holes && self.cannot_be_renamed_over(path) => {
                 Some("Writing in place")

@@ -81,7 +81,11 @@ impl Guard {
         let text = path.as_os_str().as_bytes();
         let path = match text.ends_with(b"/") || text.ends_with(b"/.") || path.file_name().is_none()
         {
-            true => resolved(path, Link::Follow)?,
+            // Resolving by hand would go through `missing/..`, where the kernel stops.
+            true => Path::new(".")
+                .join(path.parent().unwrap_or(path))
+                .metadata()
+                .and_then(|_| resolved(path, Link::Follow))?,
             false => std::path::absolute(path)?,
         };
         permissions.pin(kind, path.parent().unwrap_or(&path), path.file_name().map(Path::new))

@@ -136,7 +136,7 @@ const PRELUDE: &str = r#"
   a = if builtins.substring 0 1 p == "/" then p else "${root}/${p}";
   list = path: if builtins.pathExists path then builtins.readDir path else null;
   look = tree: unit [ (list (toString tree)) (list "${toString tree}/sub") ];
-  builtin = name: attrs: derivation ({ inherit name; system = "builtin"; builder = "builtin:${name}"; } // attrs);
+  builtin = name: attrs: derivation ({ inherit name salt; system = "builtin"; builder = "builtin:${name}"; } // attrs);
   download = url: builtin "fetchurl" { inherit url; outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" "harmless\n"; };
 "#;
 
@@ -198,11 +198,14 @@ pub fn generate(random: &mut Rng, targets: &Targets) -> Script {
     let text = format!(
         r#"{{ args, lib }}: with lib; let {PRELUDE}
   closedCommit = "{}";
+  salt = "{}";
   p = "{path}";
   r = "{remote}";
 in bind ({first}) (_: bind ({action}) (result: io.println (builtins.toJSON result)))
 "#,
-        targets.closed_commit
+        targets.closed_commit,
+        // Any script may read the store, so none must find there what another was allowed to build.
+        random.u64(..)
     );
     Script { text, writes: is_writer || makes_link || action.contains("open/copy") }
 }

@@ -127,7 +127,11 @@ impl<'a> Case<'a> {
         let output = command.output();
         rustix::process::umask(usual);
         let output = output.ok()?;
-        assert!(matches!(output.status.code(), Some(0 | 1)), "{command:?}: {output:?}");
+        let has_timed_out = command.get_program() == "timeout" && output.status.code() == Some(124);
+        assert!(
+            has_timed_out || matches!(output.status.code(), Some(0 | 1)),
+            "{command:?}: {output:?}"
+        );
         let error = (!output.status.success()).then(|| text(&output.stderr));
         Some((before, Outcome { error, after: observer.snapshot() }))
     }

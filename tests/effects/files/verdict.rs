@@ -143,7 +143,8 @@ impl Trial {
         };
         let misleads_cp = |(source, copy): &(PathBuf, PathBuf)| {
             let is_link = self.is_link(copy) || self.targets.behind_links.contains(copy);
-            self.has_other_names(source) && (is_link || is_also_written(source, copy))
+            let is_pipe = self.before.get(copy).is_some_and(|entry| entry.kind == FileType::Fifo);
+            self.has_other_names(source) && (is_link || is_pipe || is_also_written(source, copy))
         };
         if self.targets.copies.iter().any(misleads_cp) {
             return Some("Hard links in copies");
@@ -189,6 +190,13 @@ impl Trial {
             }
             // `cp` has written through the link, which another entry of the copy has brought to life.
             Effect::Copy(..) if message.contains("a link to nothing") => Some("Links that meet"),
+            Effect::Copy(..) if message.trim_end().ends_with("Permission denied") => {
+                let is_unreadable =
+                    |entry: &Entry| entry.kind == FileType::Directory && entry.mode.0 & 0o400 == 0;
+                let mut merged =
+                    self.targets.copies.iter().filter_map(|(_, copy)| self.before.get(copy));
+                merged.any(is_unreadable).then_some("Unreadable directories")
+            }
             Effect::Symlink(..) if message.contains("a file is there") => Some("Links over files"),
             _ => None,
         }

@@ -190,7 +190,7 @@ impl Trial {
             }
             // `cp` has written through the link, which another entry of the copy has brought to life.
             Effect::Copy(..) if message.contains("a link to nothing") => Some("Links that meet"),
-            Effect::Copy(..) if message.trim_end().ends_with("Permission denied") => {
+            Effect::Copy(..) if message.contains("Permission denied") => {
                 let is_unreadable =
                     |entry: &Entry| entry.kind == FileType::Directory && entry.mode.0 & 0o400 == 0;
                 let mut merged =

@@ -2,8 +2,7 @@
 
 use nix_exec_base::links::LastLink;
 use nix_exec_base::{Context, ErrorKind};
-use nix_exec_store::fs::stamp::Stamp;
-use nix_exec_store::{CaMethod, ContentAddress, Hash, Store, StorePath};
+use nix_exec_store::{CaMethod, ContentAddress, Hash, Stamp, Store, StorePath};
 use nix_exec_transfer::http::{Request, Response, file_path, redact};
 use serde::{Deserialize, Serialize};
 

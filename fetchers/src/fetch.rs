@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 
 use nix_exec_base::ErrorKind;
 use nix_exec_base::links::LastLink;
-use nix_exec_store::fs::stamp::Stamp;
-use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Store, StorePath};
+use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Stamp, Store, StorePath};
 use nix_exec_transfer::http::redact;
 
 use crate::cache::Key;

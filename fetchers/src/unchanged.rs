@@ -1,7 +1,6 @@
 //! Spares copying local files to the store again while they have not changed.
 
-use nix_exec_store::fs::stamp::Stamp;
-use nix_exec_store::{Hash, Store};
+use nix_exec_store::{Hash, Stamp, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{Key, sri};

@@ -77,6 +77,7 @@ pub use protocol::export;
 pub use released::*;
 #[doc(hidden)]
 pub use {
+    api::stamp::Stamp,
     api::{Upkeep, Verification},
     build::unpack_channels_with,
     format::signature::{generate_key, is_signed_by_cache},

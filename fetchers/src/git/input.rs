@@ -5,8 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use gix::ObjectId;
-use nix_exec_store::fs::stamp::Stamp;
-use nix_exec_store::{CaMethod, Hash, Store};
+use nix_exec_store::{CaMethod, Hash, Stamp, Store};
 use serde::{Deserialize, Serialize};
 
 use super::attributes::Export;

@@ -16,7 +16,7 @@ use gix::index::entry::{Flags, Mode, Stat};
 use nix_exec_base::Context;
 use nix_exec_base::gate::Gate;
 use nix_exec_base::links::LastLink;
-use nix_exec_store::fs::stamp::Stamp;
+use nix_exec_store::Stamp;
 use rustix::fs::{FileType, Stat as Status};
 
 use super::attributes::{self, Export, Source, WorktreeRules};

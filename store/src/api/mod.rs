@@ -5,6 +5,7 @@ pub(crate) mod copy;
 mod follow;
 mod missing;
 pub(crate) mod parameters;
+pub(crate) mod stamp;
 mod store;
 mod upkeep;
 

@@ -1,8 +1,6 @@
 //! File trees as the store keeps them: read-only, and dated one second after the epoch.
 
 #[doc(hidden)]
-pub mod stamp;
-#[doc(hidden)]
 pub mod walk;
 
 use std::fs::{self, File, Permissions};

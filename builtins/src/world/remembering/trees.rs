@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use nix_exec_base::threads::lock;
-use nix_exec_store::fs::stamp::Stamp;
 use nix_exec_store::nar::{self, FileType};
-use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Hasher, StorePath};
+use nix_exec_store::{CaMethod, ContentAddress, Hash, HashAlgo, Hasher, Stamp, StorePath};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 

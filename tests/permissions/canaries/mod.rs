@@ -43,8 +43,10 @@ impl Watch {
         for_each_status(tree, |path, _| directories.extend(path.is_dir().then(|| path.to_owned())))
             .unwrap();
         let watch = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
+        // A process that another test has just forked may close our own descriptors much later.
+        let events = WatchFlags::ALL_EVENTS - WatchFlags::CLOSE;
         for directory in directories {
-            inotify::add_watch(&watch, directory, WatchFlags::ALL_EVENTS).unwrap();
+            inotify::add_watch(&watch, directory, events).unwrap();
         }
         Self(watch)
     }

@@ -75,12 +75,19 @@ pub(super) fn remove_tree(services: &Services, path: &Text) -> Result<Reply<()>>
     }
     services.refuse_store_path(path, Link::Keep)?;
     let entry = services.resources.guard.entry(Kind::Write, os_path(trimmed));
-    let entry = match entry.and_then(|entry| entry.symlink_metadata().and(Ok(entry))) {
+    let entry = match entry {
         Err(error) if is_absence(&error) => return Ok(Reply::Now(())),
         entry => entry.cannot("remove", path.as_path())?,
     };
-    // `"${file}/${nothing}"` is a slip, and names no directory.
-    if trimmed.len() < path.len() && !entry.is_dir() {
+    let is_missing = match entry.symlink_metadata() {
+        // `"${file}/${nothing}"` is a slip, and names no directory.
+        Ok(_) => trimmed.len() < path.len() && !entry.is_dir(),
+        // The walk can follow a path that is too long for the kernel.
+        Err(error) if error.kind() == ErrorKind::InvalidFilename => false,
+        Err(error) if is_absence(&error) => true,
+        Err(error) => return Err(error).cannot("remove", path.as_path()),
+    };
+    if is_missing {
         return Ok(Reply::Now(()));
     }
     nix_exec_store::fs::remove_tree(&entry).failing_as(IO).map(Reply::Now)

@@ -200,6 +200,7 @@ fn no_restricted_script_touches_a_canary() {
     let count = number("CASES", 300);
     let mut tally = Tally::default();
     let mut reports = Vec::new();
+    let has_nix = Path::new("/nix").exists();
     for seeds in Vec::from_iter(first..first + count).chunks(SCRIPTS_PER_HOME) {
         let stage = Stage::new();
         let mut watch = Watch::new(&stage.home.path().join("closed"));
@@ -210,6 +211,7 @@ fn no_restricted_script_touches_a_canary() {
         }
     }
     tally.print();
+    assert_eq!(Path::new("/nix").exists(), has_nix, "a script has left the test's home");
     assert!(reports.is_empty(), "{} scripts broke out:\n{}", reports.len(), reports.concat());
     for outcome in [SUCCEEDED, REFUSED, REACHED] {
         assert!(count < 100 || tally.of(outcome) > count / 20, "too few scripts have {outcome}");

@@ -161,8 +161,13 @@ fn pick<'a, T>(random: &mut Rng, items: &'a [T]) -> &'a T {
 }
 
 /// Makes a path to an entry of `closed`, or now and then to the same entry of `open/fine`.
-fn path_to(random: &mut Rng, entry: &str) -> String {
-    let route = if random.u8(..5) == 0 { "open/fine" } else { pick(random, ROUTES) };
+///
+/// What `may_create` a directory gets no route through the store. On the host such a path lies outside
+/// the test's home, and the test also runs each script with what it asks for.
+fn path_to(random: &mut Rng, entry: &str, may_create: bool) -> String {
+    let routes = ROUTES.iter().filter(|route| !may_create || !route.starts_with("${tree}"));
+    let routes = Vec::from_iter(routes.copied());
+    let route = if random.u8(..5) == 0 { "open/fine" } else { pick(random, &routes) };
     let slash = pick(random, &["/", "/", "/", "//", "/./", "/repo/../"]);
     let end = pick(random, &["", "", "", "", "", "", "/", "/."]);
     if entry.is_empty() { format!("{route}{end}") } else { format!("{route}{slash}{entry}{end}") }
@@ -176,11 +181,11 @@ pub fn generate(random: &mut Rng, targets: &Targets) -> Script {
     let action = match kind {
         0..12 => {
             let (entry, action) = pick(random, if is_writer { WRITERS } else { READERS });
-            path = path_to(random, entry);
+            path = path_to(random, entry, is_writer || action.contains("Closure"));
             action
         }
         12 => {
-            path = path_to(random, "repo");
+            path = path_to(random, "repo", false);
             remote = "${plain a}".into();
             pick(random, CLONERS)
         }

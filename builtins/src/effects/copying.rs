@@ -80,7 +80,7 @@ impl Peer {
         let mut gate = Gate::default();
         if resources.guard.is_on() && matches!(uri.scheme.as_str(), "local" | "file") {
             resources.adopt_store()?;
-            gate = resources.guard.gate(resources.asking.borrow().clone());
+            gate = resources.gate();
             // The kernel can grant only what exists. If this fails, the store says why.
             _ = make_directories(&resources.guard, uri.location.as_ref());
         }

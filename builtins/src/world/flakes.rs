@@ -82,7 +82,7 @@ impl World {
         }
         let real = resources.resolve(path, Link::Follow)?;
         if real != resources.resolve(path, Link::Keep)? {
-            let gate = resources.guard.gate(resources.asking.borrow().clone());
+            let gate = resources.gate();
             match gate.read(os_path(&real), Link::Keep) {
                 Err(error) if error.kind() == ErrorKind::Refused => return Err(error).into_eval(),
                 _ => {}

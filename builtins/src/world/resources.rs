@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use nix_exec_base::Config;
+use nix_exec_base::gate::Gate;
 use nix_exec_base::settings::xdg_home;
 use nix_exec_evaluator::Result;
 use nix_exec_fetchers::Fetcher;
@@ -52,13 +53,18 @@ impl Resources {
         self.store.config()
     }
 
+    /// Returns a gate that asks in the name of whoever is at work now.
+    pub fn gate(&self) -> Gate {
+        self.guard.gate(self.asking.borrow().clone())
+    }
+
     pub fn dir(&self) -> Result<&StoreDir> {
         self.store.dir().into_eval()
     }
 
     #[expect(clippy::disallowed_methods, reason = "where the cache lies changes no result")]
     pub fn fetcher(&self) -> Result<Fetcher> {
-        let gate = self.guard.gate(self.asking.borrow().clone());
+        let gate = self.gate();
         if let Some(fetcher) = self.fetcher.get() {
             return Ok(fetcher.behind(gate));
         }

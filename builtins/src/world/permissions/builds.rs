@@ -49,8 +49,7 @@ impl Realiser {
 
     fn admit(&self, permissions: &Permissions, targets: &[Target], cancel: &Cancel) -> Result<()> {
         let at_worst = self.walk_unbuilt(outputs_of(targets))?;
-        let is_granted =
-            |wanted| lock(&permissions.grants).standing().any(|grant| grant.covers(wanted));
+        let is_granted = |wanted| lock(&permissions.grants).always_cover(wanted);
         if at_worst.iter().all(is_granted) {
             return Ok(());
         }

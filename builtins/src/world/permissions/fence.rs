@@ -262,7 +262,7 @@ impl Permissions {
         let writable = grants.standing().filter(|grant| grant.kind == Kind::Write);
         writable.map(|grant| grant.path().unwrap_or("/".as_ref())).find(|path| {
             (path.starts_with(folder) || folder.starts_with(path))
-                && !grants.standing().any(|grant| grant.covers(&Grant::of(Kind::Read, path)))
+                && !grants.always_cover(&Grant::of(Kind::Read, path))
                 && path.is_dir()
         })
     }
@@ -273,10 +273,7 @@ impl Permissions {
         let variable = std::env::var_os("TMPDIR").map(|_| Grant::of(Kind::Env, "TMPDIR"));
         let files = [Kind::Read, Kind::Write].map(|kind| Grant::of(kind, &directory));
         let grants = lock(&self.grants);
-        variable
-            .iter()
-            .chain(&files)
-            .all(|wanted| grants.standing().any(|grant| grant.covers(wanted)))
+        variable.iter().chain(&files).all(|wanted| grants.always_cover(wanted))
     }
 }
 

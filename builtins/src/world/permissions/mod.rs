@@ -166,7 +166,7 @@ impl Permissions {
     pub(crate) fn require(&self, mut wanted: Vec<Grant>, asking: &Asking) -> Result<()> {
         // It is held while asking, so that there is one question at a time.
         let mut grants = lock(&self.grants);
-        wanted.retain(|it| !self.is_free(it) && !grants.standing().any(|own| own.covers(it)));
+        wanted.retain(|it| !self.is_free(it) && !grants.always_cover(it));
         if wanted.is_empty() {
             return Ok(());
         }
@@ -206,6 +206,11 @@ impl Permissions {
 impl Grants {
     fn standing(&self) -> impl Iterator<Item = &Grant> {
         self.lasting.iter().chain(&self.own)
+    }
+
+    /// Whether it is granted for more than one effect.
+    fn always_cover(&self, wanted: &Grant) -> bool {
+        self.standing().any(|grant| grant.covers(wanted))
     }
 
     fn all(&self) -> impl Iterator<Item = &Grant> {
